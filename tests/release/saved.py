@@ -1,0 +1,130 @@
+"""One of every kind of public object, as a release saves it.
+
+    python tests/release/saved.py format-N.pickle.gz
+
+Run that when the format changes, under the oldest libraries that CI tests, whose pickles the
+newer ones read. The file maps each name to the object's own pickle and to what it then showed.
+"""
+
+import gzip
+import pickle
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+
+import ccvreg
+from ccvreg import simulate
+
+
+def households():
+    rng = np.random.default_rng(0)
+    home = np.arange(240) // 2
+    g, t = home // 10, rng.integers(4, size=240)
+    w = (rng.random(120) < rng.uniform(0.3, 0.7, 12)[g[::2]])[home] * 1
+    x = rng.normal(size=240).round(2)
+    y = rng.normal(size=12)[g] + w * rng.normal(0.5, 0.5, 12)[g] + x + rng.normal(size=240)
+    columns = {"y": y.round(2), "w": w, "x": x, "g": g, "home": home, "t": t}
+    columns |= {"weight": rng.integers(1, 4, 240), "law": (g < 2) * (t > 1) * 1, "rich": g % 2}
+    return pd.DataFrame(columns).assign(x=lambda d: d.x.where(d.index != 5))
+
+
+def without_data(fit):
+    fit.remove_data()
+    return fit
+
+
+def fits(data, path):
+    design = {"groups": "g", "qk": 0.5}
+    units = {"weights": "weight", "assignment": "home", **design}
+    rows = data.dropna()
+    exog = np.column_stack([np.ones(len(rows)), rows.w, rows.x])
+    return {
+        "cluster": ccvreg.ols("y ~ w + np.exp(x)", data, **design).fit(),
+        "classical": ccvreg.ols("y ~ w + x", data).fit(),
+        "HC3": ccvreg.ols("y ~ w + x", data, **design).fit(cov_type="HC3"),
+        "CR2": ccvreg.ols("y ~ w + x | g + t", data, **design).fit(cov_type="CR2"),
+        "TSCB": ccvreg.wls("y ~ w + x | g", data, **units).fit(cov_type="TSCB", n_boot=200),
+        "two-way": ccvreg.ols("y ~ w + x", data, groups=["g", "t"]).fit(),
+        "arrays": ccvreg.CausalClusterOLS(rows.y.to_numpy(), exog, groups=rows.g.to_numpy()).fit(),
+        "converted": ccvreg.get_robustcov_results(smf.ols("y ~ w", data).fit(), "CCV", **design),
+        "no data": without_data(ccvreg.ols("y ~ w + x | g", data, **design).fit(cov_type="CCV")),
+        "lazy": ccvreg.lazy.ols("y ~ w + x", path, **design).fit("CCV-BC"),
+        "lazy units": ccvreg.lazy.ols("y ~ w + x | g", path, **units).fit("CCV-BC"),
+        "lazy panel": ccvreg.lazy.ols("y ~ law | g + t", path, time="t", **design).fit("CCV"),
+        "lazy HC1": ccvreg.lazy.ols("y ~ x + law", path, **design).fit("HC1"),
+    }
+
+
+def objects(path):
+    data = households()
+    data.to_parquet(path)
+    made = {f"fit: {name}": fit for name, fit in fits(data, path).items()}
+    fit, lazy = made["fit: cluster"], made["fit: lazy"]
+    law = ccvreg.ols("y ~ law | g + t", data, groups="g", time="t").fit()
+    rich = ccvreg.ols("y ~ rich", data, groups="g").fit()
+    population = simulate.Population.normal([12] * 6, effect=1, effect_sd=0.5)
+    imitation, like = simulate.from_fit(made["fit: TSCB"])
+    return made | {
+        "model: effects": ccvreg.wls("y ~ w + x | t", data, groups="g", weights="weight"),
+        "model: plain": ccvreg.ols("y ~ w + x", data, groups="g"),
+        "report: summary": fit.summary(),
+        "report: summary2": fit.summary2(),
+        "report: lazy summary": lazy.summary(),
+        "report: comparison": made["fit: TSCB"].compare(),
+        "report: table": ccvreg.table([fit, lazy], ["robust", "CCV"], stars=True),
+        "test: wild": fit.wild_bootstrap_test("w = 0.2", n_boot=99),
+        "test: percentile-t": fit.cluster_test("w", "percentile-t", n_boot=99),
+        "test: ibragimov-mueller": fit.cluster_test("w", "ibragimov-mueller"),
+        "test: donald-lang": rich.cluster_test("rich", "donald-lang"),
+        "test: conley-taber": law.cluster_test("law", "conley-taber"),
+        "diagnosis: memory": fit.diagnose(),
+        "diagnosis: lazy": lazy.diagnose("x"),
+        "population: normal": population,
+        "population: from a fit": imitation,
+        "design: from a fit": like,
+        "design: logit-normal": simulate.Design(simulate.LogitNormal(0, 1), unit_fraction=0.5),
+        "study: coverage": simulate.coverage(population, simulate.Design(), "cluster", n_reps=5),
+    }
+
+
+def shown(name, value):
+    """Return what an object must still show once loaded: texts, and arrays of numbers."""
+    kind = name.partition(":")[0]
+    if kind == "model":
+        return shown("fit", value.fit(cov_type="CR3"))
+    if kind == "fit":
+        out = [value.cov_type, value.params, value.cov_params(), value.conf_int(), value.pvalues]
+        if name != "fit: no data":
+            term = len(value.params) - 1
+            out += [value.rsquared, value.compare(["robust", "cluster"], term).table]
+            out += [value.compare(["CCV", "TSCB"], 1).table, value.compare("CR3", 1).table]
+        if hasattr(value.model, "formula") and name != "fit: no data" and "lazy" not in name:
+            out += [value.predict(households()[:4]), value.fittedvalues[:4]]
+    elif kind == "report":
+        out = [value.as_text(), value.as_html(), value.as_latex()]
+    elif kind == "test":
+        out = [value.method, *map(str, value.notes), value.pvalue, value.conf_int(0.2)]
+    elif kind == "diagnosis":
+        out = [value.term, value.clusters, value.results.params]
+    elif kind == "population":
+        out = [repr(value), value.effects, value.sample(simulate.Design(), 1)]
+    elif kind == "design":
+        out = [repr(value), simulate.Population.normal([9] * 4).sample(value, 1)]
+    else:
+        out = [*value["cov_type"], value.select_dtypes("number"), value.attrs["alpha"]]
+    return [each if isinstance(each, str) else np.asarray(each, float).tolist() for each in out]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder:
+        made = objects(Path(folder) / "rows.parquet")
+    stored = {name: (pickle.dumps(value, 4), shown(name, value)) for name, value in made.items()}
+    Path(__file__).with_name(sys.argv[1]).write_bytes(
+        gzip.compress(pickle.dumps(stored, 4), mtime=0)
+    )

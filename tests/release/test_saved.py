@@ -1,0 +1,75 @@
+"""What a release saved still opens, and shows what it showed then."""
+
+import gzip
+import pickle
+import pickletools
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+from release.saved import objects, shown
+
+import ccvreg
+
+pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
+
+STORED = {
+    (path.name.partition(".")[0], name): item
+    for path in sorted(Path(__file__).parent.glob("format-*.pickle.gz"))
+    for name, item in pickle.loads(gzip.decompress(path.read_bytes())).items()
+}
+
+
+def assert_shows(name, value, expected):
+    for found, then in zip(shown(name, value), expected, strict=True):
+        if isinstance(then, str):
+            assert found == then
+        else:
+            assert_allclose(found, then, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("key", STORED, ids=" ".join)
+def test_it_opens_works_and_can_be_saved_again(key):
+    stored, expected = STORED[key]
+    loaded = pickle.loads(stored)
+    assert_shows(key[1], loaded, expected)
+    assert_shows(key[1], pickle.loads(pickle.dumps(loaded)), expected)
+    if key[1].startswith("fit") and key[1] != "fit: no data":
+        assert str(loaded.summary()) and str(loaded.diagnose(1))
+    if key[1].startswith("fit"):
+        assert loaded.cov_type in str(ccvreg.table([loaded]))
+
+
+def modules(stored):
+    words = (word for _, word, _ in pickletools.genops(stored) if isinstance(word, str))
+    return {word for word in words if word.startswith("ccvreg.") and " " not in word}
+
+
+def test_todays_pickles_name_no_module_that_the_stored_ones_do_not(tmp_path):
+    """A module named in a pickle can never move, so each must be held in place by a fixture."""
+    held = set().union(*(modules(stored) for stored, _ in STORED.values()))
+    made = objects(tmp_path / "rows.parquet")
+    assert set(made) <= {name for _, name in STORED}
+    assert set().union(*(modules(pickle.dumps(each)) for each in made.values())) <= held
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    {
+        "model": "CausalClusterOLS CausalClusterWLS ols wls",
+        "results": "CausalClusterOLSResults CausalClusterWLSResults",
+        "comparison": "Comparison",
+        "diagnosis": "Diagnosis",
+        "tables": "Table table",
+        "exceptions": "AssumptionWarning CcvregWarning ConvergenceError CovarianceWarning "
+        "DataWarning DesignWarning FewClustersWarning InputError NotApplicableError "
+        "UnknownOptionError",
+        "lazy": "LazyOLS LazyResults ols",
+        "simulate": "Design Discrete LogitNormal Population coverage from_fit like plot_coverage "
+        "variances",
+    }.items(),
+)
+def test_public_import_paths(module, names):
+    found = {}
+    exec(f"from ccvreg.{module} import *", found)
+    assert set(names.split()) <= set(found) & set(dir(getattr(ccvreg, module)))
