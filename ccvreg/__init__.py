@@ -8,7 +8,6 @@
 import importlib as _importlib
 import typing as _typing
 
-from ccvreg._convert import get_robustcov_results
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import (
@@ -24,6 +23,7 @@ from ccvreg.exceptions import (
     UnknownOptionError,
 )
 from ccvreg.model import CausalClusterOLS, CausalClusterWLS, ols, wls
+from ccvreg.model._convert import get_robustcov_results
 from ccvreg.tables import Table, table
 
 if _typing.TYPE_CHECKING:

@@ -6,7 +6,7 @@ import argparse
 import sys
 
 import ccvreg
-from ccvreg._extras import require
+from ccvreg._common.extras import require
 
 
 def _main() -> None:

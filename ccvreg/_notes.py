@@ -9,7 +9,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import FrameType
 
+from ccvreg._storage import storable
 
+
+@storable
 @dataclass(frozen=True)
 class Note:
     """A sentence or two for the reader of a table. With a `warning` class, `fit` also warns."""

@@ -1,8 +1,12 @@
 """Pickled state as plain data, so that it does not depend on where private classes live.
 
-Format 1: a dataclass is stored as ``{"ccvreg": its name, field: value, ...}``, without its
-functions. A field added later needs a default; any other change needs a new `FORMAT` and a
-migration in `load`.
+A dataclass marked `storable` is stored as ``{"ccvreg": its name, field: value, ...}``, without its
+functions. A field added later needs a default, and a renamed class or field an entry in `_RENAMED`.
+Any other change needs a migration in `load`. All but the first need a new `FORMAT`.
+
+Summaries, tables, tests and simulations are pickled as they are, so the modules that they name
+cannot move: ``_notes``, ``_report.summary``, ``_report.grid``, ``_report.sheet``,
+``_hypothesis.result``, ``simulate._design``, ``simulate._frame`` and ``simulate._population``.
 """
 
 from __future__ import annotations
@@ -12,34 +16,30 @@ import importlib
 import pickle
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-from ccvreg._analysis import Inference
-from ccvreg._design.rows import RowMap
-from ccvreg._design.sample import Sample
-from ccvreg._design.spec import Design
-from ccvreg._design.terms import Term
-from ccvreg._estimators.base import Estimate, Sampling
-from ccvreg._notes import Note
-from ccvreg._sums.base import Grouping, Regression, Treatment
 from ccvreg.exceptions import InputError
 
-FORMAT = 1
+FORMAT = 2
 
-_KINDS: dict[str, Any] = {
-    "Design": Design,
-    "Estimate": Estimate,
-    "Grouping": Grouping,
-    "Inference": Inference,
-    "Note": Note,
-    "Regression": Regression,
-    "RowMap": RowMap,
-    "Sample": Sample,
-    "Sampling": Sampling,
-    "Term": Term,
-    "Treatment": Treatment,
+_RENAMED: dict[Any, str] = {
+    "Clues": "Evidence",
+    "Strata": "Crosstab",
+    "Sums": "LazySums",
+    ("Evidence", "strata"): "crosstabs",
+    ("LazySums", "clues"): "evidence",
+    ("Patterns", "mass"): "weight_sum",
 }
-_NAMES = {kind: name for name, kind in _KINDS.items()}
+"""Today's name for each class, and each field of a class, that format 1 knew by another."""
+
+_KINDS: dict[str, type] = {}
+_Kind = TypeVar("_Kind", bound=type)
+
+
+def storable(kind: _Kind) -> _Kind:
+    """Let a dataclass be stored, under its name."""
+    _KINDS[kind.__name__] = kind
+    return kind
 
 
 def dump(**values: Any) -> dict[str, Any]:
@@ -52,6 +52,8 @@ def load(stored: Mapping[str, Any]) -> dict[str, Any]:
             f"This was saved in format {stored['format']} by a newer ccvreg; this one reads up to "
             f"format {FORMAT}. Upgrade ccvreg."
         )
+    if stored["format"] == 1 and "fitted" in stored:
+        stored = {**stored, "fitted": _from_lists(stored["fitted"])}
     return _revived({key: value for key, value in stored.items() if key != "format"})
 
 
@@ -70,10 +72,10 @@ def picklable(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if type(value) in _NAMES:
+    if _KINDS.get(type(value).__name__) is type(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         data = {n: v for n, v in fields.items() if isinstance(v, type) or not callable(v)}
-        return {"ccvreg": _NAMES[type(value)], **_plain(data)}
+        return {"ccvreg": type(value).__name__, **_plain(data)}
     if isinstance(value, ModuleType):
         return {"ccvreg": "module", "name": value.__name__}
     if isinstance(value, dict):
@@ -94,8 +96,16 @@ def _revived(value: Any) -> Any:
         return fields
     del fields["ccvreg"]
     if kind != "module":
-        return _KINDS[kind](**fields)
+        kind = _RENAMED.get(kind, kind)
+        return _KINDS[kind](**{_RENAMED.get((kind, n), n): v for n, v in fields.items()})
     try:
         return importlib.import_module(fields["name"])
     except ImportError:
         return None
+
+
+def _from_lists(value: Any) -> Any:
+    """Migrate a lazy fit of format 1, in which a dataclass was a list of its name and fields."""
+    if isinstance(value, list):
+        return {"ccvreg": value[0], **{name: _from_lists(item) for name, item in value[1].items()}}
+    return tuple(map(_from_lists, value)) if isinstance(value, tuple) else value

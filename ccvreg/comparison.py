@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ccvreg._analysis import Inference
-from ccvreg._estimators import options
+from ccvreg._common import options
+from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
-from ccvreg._report import grid, notes
-from ccvreg._results import hypotheses
-from ccvreg._types import Array
+from ccvreg._inference import hypotheses, notes
+from ccvreg._inference.analysis import Inference
+from ccvreg._report import grid
 from ccvreg.exceptions import InputError, NotApplicableError
 
 __all__ = ["Comparison"]
@@ -63,12 +63,12 @@ class Comparison:
         robust = np.sqrt(contrast @ analysis.estimate("robust").cov @ contrast)
 
         rows = {name: [coef, *[np.nan] * 6] for name in requests}
-        laws: dict[str, list[str]] = {}
+        distributions: dict[str, list[str]] = {}
         for name, estimate in estimates.items():
             use_t, df = inference.uses_t(name, requests[name]), inference.df_of(estimate, contrast)
             error = np.sqrt(max(contrast @ estimate.cov @ contrast, 0))
             rows[name] = _row(coef, value, error, robust, df if use_t else np.inf, alpha)
-            laws.setdefault(notes.distribution(use_t, df), []).append(name)
+            distributions.setdefault(notes.distribution(use_t, df), []).append(name)
 
         table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
         unit = analysis.sums.assignment
@@ -77,10 +77,10 @@ class Comparison:
             term=label,
             alpha=alpha,
             reasons=reasons,
-            notes=_notes(inference, estimates, contrast, value, label, laws),
+            notes=_notes(inference, estimates, contrast, value, label, distributions),
             _labels={"cluster-assignment": f"cluster ({unit})"} if unit else {},
             _chosen=inference.cov_type,
-            _statistic="z" if set(laws) <= {"normal"} else "t",
+            _statistic="z" if set(distributions) <= {"normal"} else "t",
         )
 
     def _grid(self, mark: bool = False) -> grid.Grid:
@@ -189,20 +189,26 @@ def _notes(
     contrast: Array,
     value: float,
     label: str,
-    laws: Mapping[str, list[str]],
+    distributions: Mapping[str, list[str]],
 ) -> list[str]:
     analysis = inference.analysis
     covered = {column for estimate in estimates.values() for column in estimate.covered}
     asked = any(analysis.estimator(name).design_based for name in estimates)
-    law = "; ".join(f"{law} for {', '.join(names)}" for law, names in laws.items())
-    law = f" Distribution: {next(iter(laws)) if len(laws) == 1 else law}." if laws else ""
+    distribution = "; ".join(
+        f"{distribution} for {', '.join(names)}" for distribution, names in distributions.items()
+    )
+    distribution = (
+        f" Distribution: {next(iter(distributions)) if len(distributions) == 1 else distribution}."
+        if distributions
+        else ""
+    )
     null = f" The tests are of {label} = {value:g}." if value else ""
-    out = [notes.sample(analysis.sums, asked) + law + null]
+    out = [notes.sample(analysis.sums, asked) + distribution + null]
     if covered:
         out.append(notes.assumptions(analysis))
         if not set(np.flatnonzero(contrast)) & covered:
             out.append(f"Design-based theory does not cover {label}, so it gets the cluster error.")
     out += notes.estimators(analysis, estimates)
-    if set(laws.get("normal", ())) - set(notes.OFF_THE_CLUSTERS):
+    if set(distributions.get("normal", ())) - set(notes.OFF_THE_CLUSTERS):
         out += notes.normal_with_few(analysis.sums)
     return out

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import ccvreg
-from ccvreg._estimators.registry import ESTIMATORS
+from ccvreg._inference.registry import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -165,10 +165,10 @@ def _refuse_huge(frame: pd.DataFrame, right: Sequence[tuple[str, ...]]) -> None:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
         memory = 1 << 38
-    if total > terms.MOST_COLUMNS or 16 * total * len(frame) > memory:
+    if total > terms.MAX_COLUMNS or 16 * total * len(frame) > memory:
         raise InputError(
             f"The formula expands to {total:,} columns of {len(frame):,} rows, most of them from "
-            f"{max(widths, key=widths.__getitem__)}. The limit is {terms.MOST_COLUMNS:,} columns, "
+            f"{max(widths, key=widths.__getitem__)}. The limit is {terms.MAX_COLUMNS:,} columns, "
             f"and half this machine's memory ({memory / 2e9:.0f} GB). Absorb large factors after "
             "'|', or use ccvreg.lazy.ols."
         )

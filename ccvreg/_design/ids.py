@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import compact, is_constant_within, representatives
+from ccvreg._common.types import Array
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import Grouping
-from ccvreg._sums.kernels import compact, is_constant_within, representatives
-from ccvreg._types import Array
 from ccvreg.exceptions import DataWarning, InputError
 
-_MOST_SORTED = 20_000
+_MAX_SORTED = 20_000
 """More labels than this are not periods, and their order does not matter."""
 
 
@@ -32,7 +32,7 @@ def factorize(name: str, values: Any, always_sort: bool = False) -> Grouping:
         except TypeError as error:
             raise InputError(f"{name} holds values that cannot be ids ({error}).") from error
         labels = np.asarray(distinct)
-        if always_sort or len(labels) <= _MOST_SORTED:
+        if always_sort or len(labels) <= _MAX_SORTED:
             with suppress(TypeError):
                 order = np.argsort(labels)
                 codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]

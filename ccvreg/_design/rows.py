@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccvreg._common.types import Array
 from ccvreg._notes import counted, listing, suggestion, warn
-from ccvreg._types import Array
+from ccvreg._storage import storable
 from ccvreg.exceptions import DataWarning, InputError
 
 
@@ -43,6 +44,7 @@ def _from_list(items: Any) -> pd.Series:
     return pd.Series(items, dtype=object) if rounded else values
 
 
+@storable
 @dataclass(frozen=True)
 class RowMap:
     """Which of the caller's `n_source` rows a fit uses."""

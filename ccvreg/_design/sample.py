@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._design.options import DESIGN, canonical, reject_unknown
+from ccvreg._common.options import canonical, reject_unknown
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import DESIGN
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.spec import Design
 from ccvreg._design.terms import Term
 from ccvreg._notes import Note, counted, listing
-from ccvreg._types import Array
+from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
 
 
+@storable
 @dataclass(frozen=True)
 class Sample:
     """All that a model knows beyond its outcome and regressors."""

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
 from ccvreg._design import ids
-from ccvreg._design.options import MOST_GROUPS, effects_need_clusters, merge_fractions
+from ccvreg._design.arguments import MAX_GROUPS, effects_need_clusters, merge_fractions
 from ccvreg._design.rows import RowMap
 from ccvreg._notes import Note, counted, listing
-from ccvreg._sums.base import Grouping
-from ccvreg._types import Array
+from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
 
 
+@storable
 @dataclass(frozen=True)
 class Design:
     """Who is in which cluster, unit, period and absorbed effect, and how they were sampled."""
@@ -68,8 +70,8 @@ class Design:
         changes: dict[str, Any] = {"fractions": merge_fractions(self.fractions, given)}
         if "groups" in given:
             found = rows.columns(given["groups"], "groups")
-            if len(found) > MOST_GROUPS:
-                raise InputError(f"groups has {len(found):,} variables. The most is {MOST_GROUPS}.")
+            if len(found) > MAX_GROUPS:
+                raise InputError(f"groups has {len(found):,} variables. The most is {MAX_GROUPS}.")
             names = [name for name, _ in found]
             changes["groups"] = tuple(
                 ids.factorize(name if names.count(name) == 1 else f"{name}[{i}]", values)

@@ -14,13 +14,15 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
+from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
 
-MOST_COLUMNS = 20_000
+MAX_COLUMNS = 20_000
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", re.DOTALL)
 
 
+@storable
 @dataclass(frozen=True)
 class Term:
     """A product of `factors`, each a piece of Python, and its columns among the regressors."""
@@ -159,9 +161,9 @@ def written(formula: Any) -> tuple[list[str], list[tuple[str, ...]]] | None:
     """Return the outcome's factors and each term's, as written; None if patsy cannot tell."""
     try:
         if isinstance(formula, str):
-            if _most_terms(parse_formula(formula)) > MOST_COLUMNS:
+            if _most_terms(parse_formula(formula)) > MAX_COLUMNS:
                 raise InputError(
-                    f"The formula expands to more than {MOST_COLUMNS:,} terms, which is the limit. "
+                    f"The formula expands to more than {MAX_COLUMNS:,} terms, which is the limit. "
                     "Use interactions of a lower order."
                 )
             formula = patsy.ModelDesc.from_formula(formula)

@@ -4,23 +4,40 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ccvreg._arrays.kernels import compact, representatives
+from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.rows import RowMap
 from ccvreg._design.terms import Term, categorical_column, plain_column, split_top, squeezed
 from ccvreg._notes import listing, suggestion
-from ccvreg._sums.base import Treatment
-from ccvreg._sums.kernels import compact, representatives
-from ccvreg._types import Array
+from ccvreg._storage import storable
 from ccvreg.exceptions import InputError, NotApplicableError
 
-MOST_ARMS = 64
+MAX_ARMS = 64
 
 _OTHERS = "cov_type='cluster', 'CR2' and 'CR3' apply to any regressor."
+
+
+@storable
+@dataclass(frozen=True)
+class Treatment:
+    """Which coefficients the design is about."""
+
+    main: tuple[int, ...]
+    """The columns to report by default: one per arm."""
+    columns: tuple[int, ...]
+    """[T]. Those, and their interactions."""
+    description: str
+    """Names the variable and its treated level, or its arms."""
+    arms: tuple[str, ...]
+    """[A]. A label for each arm. The first is the reference."""
+    coding: tuple[tuple[float, ...], ...] = ()
+    """[A][main]. The main columns' values in each arm. By default, each marks one arm."""
 
 
 def high_rows(values: Array) -> Array | None:
@@ -138,8 +155,8 @@ def resolve(
         else:
             arm, used = compact(arm * size + codes, n_arms * size)
             n_arms = len(used)
-        if n_arms > MOST_ARMS:
-            raise NotApplicableError(f"The treatment has more than {MOST_ARMS} arms. {_OTHERS}")
+        if n_arms > MAX_ARMS:
+            raise NotApplicableError(f"The treatment has more than {MAX_ARMS} arms. {_OTHERS}")
     if n_arms == 1:
         raise NotApplicableError(
             f"The treatment {parts[0][0]} has the same value in every row, so it has no effect to "

@@ -1,1 +1,1 @@
-"""Covariance estimators: typed functions of sums. They import neither pandas nor statsmodels."""
+"""Covariance estimators: functions of sums, each declaring what it needs."""

@@ -6,20 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ccvreg._common.types import Array
 from ccvreg._notes import Note
-from ccvreg._types import Array
+from ccvreg._storage import storable
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """How the sample relates to its population: p and q of Abadie et al. (2023)."""
-
-    p: float = 1.0
-    q: float = 1.0
-    p_given: bool = False
-    q_given: bool = False
-
-
+@storable
 @dataclass(frozen=True)
 class Estimate:
     """A covariance of the coefficients, with all that a reader must know about it."""

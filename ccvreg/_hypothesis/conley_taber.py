@@ -13,16 +13,16 @@ import math
 
 import numpy as np
 
-from ccvreg._estimators import options
-from ccvreg._estimators.effects import Within
+from ccvreg._arrays.kernels import compact, group_sum, is_constant_within, representatives, spans
+from ccvreg._common import options
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.within import Within
 from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Symmetric, require_variation
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
-from ccvreg._sums.kernels import compact, group_sum, is_constant_within, representatives, spans
-from ccvreg._types import Array
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
-_MOST_PAIRS = 50_000_000
+_MAX_PAIRS = 50_000_000
 
 
 def conley_taber(
@@ -36,7 +36,7 @@ def conley_taber(
     within = Within(sums)
     target = hypothesis.target(within)
     clusters = within.clusters
-    paths, resid, lean, present = _panel(sums, within, hypothesis, target)
+    paths, resid, per_gap, present = _panel(sums, within, hypothesis, target)
     treated = np.flatnonzero(paths.any(axis=1))
     pool = np.flatnonzero(present[:, paths.any(axis=0)].all(axis=1))
     controls = np.setdiff1d(pool, treated)
@@ -46,13 +46,13 @@ def conley_taber(
             f"{len(treated):,} treated and {len(controls):,} controls seen in all their periods. "
             "Use wild_bootstrap_test()."
         )
-    if len(treated) * len(pool) > _MOST_PAIRS:
+    if len(treated) * len(pool) > _MAX_PAIRS:
         raise NotApplicableError(
-            f"The Conley-Taber test takes at most {_MOST_PAIRS:,} pairs of a treated and another "
+            f"The Conley-Taber test takes at most {_MAX_PAIRS:,} pairs of a treated and another "
             f"cluster. With {len(treated):,} treated clusters, t_test() is reliable."
         )
-    paths = paths[treated] / np.vdot(paths, lean)
-    terms = np.stack([paths @ resid[pool].T, paths @ lean[pool].T])
+    paths = paths[treated] / np.vdot(paths, per_gap)
+    terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
     scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
     require_variation(sums, scale, hypothesis)
     terms[0] /= scale
@@ -78,7 +78,7 @@ def conley_taber(
         hypothesis.estimate - hypothesis.value,
         Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample),
         n_draws=top.shape[1],
-        notes=_cautions(clusters.mass, treated, controls),
+        notes=_cautions(clusters.weight_sum, treated, controls),
     )
 
 
@@ -109,9 +109,9 @@ def _panel(
             f"The Conley-Taber test needs one value of {name} for each cluster{where}. "
             "In a panel, give the period as time=."
         )
-    if clusters.size * n_periods > _MOST_PAIRS:
+    if clusters.size * n_periods > _MAX_PAIRS:
         raise NotApplicableError(
-            f"The Conley-Taber test takes at most {_MOST_PAIRS:,} clusters times periods."
+            f"The Conley-Taber test takes at most {_MAX_PAIRS:,} clusters times periods."
         )
 
     def table(values: Array) -> Array:
@@ -119,27 +119,27 @@ def _panel(
         out[cells] = values
         return out.reshape(clusters.size, n_periods)
 
-    mass = np.bincount(codes, within.weights)
+    weight_sum = np.bincount(codes, within.weights)
     values = np.column_stack([rows.resid, within.x @ target / (target @ target)])
-    resid, lean = group_sum(values, codes, len(cells), within.weights).T / mass
+    resid, per_gap = group_sum(values, codes, len(cells), within.weights).T / weight_sum
     policy, owner = policy[representatives(codes, len(cells))].astype(float), cells // n_periods
     if within.has_effects:
         policy -= policy[representatives(owner, clusters.size)][owner]
-        policy -= (np.bincount(owner, mass * policy) / clusters.mass)[owner]
+        policy -= (np.bincount(owner, weight_sum * policy) / clusters.weight_sum)[owner]
     else:
         levels, counts = np.unique(policy, return_counts=True)
         policy -= levels[counts.argmax()]
     if not policy.any():
         raise NotApplicableError(f"The Conley-Taber test needs a policy, but {name} is constant.")
-    return table(mass * policy), table(resid), table(lean), table(mass) > 0
+    return table(weight_sum * policy), table(resid), table(per_gap), table(weight_sum) > 0
 
 
-def _cautions(mass: Array, treated: Array, controls: Array) -> tuple[Note, ...]:
+def _cautions(weight_sum: Array, treated: Array, controls: Array) -> tuple[Note, ...]:
     notes = []
-    if unused := len(mass) - len(treated) - len(controls):
+    if unused := len(weight_sum) - len(treated) - len(controls):
         text = f"Left out for missing a period of the treated: {counted(unused, 'control')}."
         notes.append(Note(text))
-    ratio = np.median(mass[treated]) / np.median(mass[controls])
+    ratio = np.median(weight_sum[treated]) / np.median(weight_sum[controls])
     if not 0.5 <= ratio <= 2:
         text = (
             f"The median treated cluster is {ratio:.2g} times the size of the median control. The "

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccvreg._design.options import canonical, reject_unknown
-from ccvreg._estimators import options as checks
-from ccvreg._estimators.wild_bootstrap import SUPPORTS
+from ccvreg._common import options as checks
+from ccvreg._common.options import canonical, reject_unknown
+from ccvreg._common.types import Array
+from ccvreg._estimators.sandwich.wild_bootstrap import SUPPORTS
 from ccvreg._hypothesis.conley_taber import conley_taber
 from ccvreg._hypothesis.percentile_t import percentile_t
 from ccvreg._hypothesis.result import ClusterTest, Hypothesis
 from ccvreg._hypothesis.two_step import donald_lang, ibragimov_mueller
 from ccvreg._hypothesis.wild import wild
 from ccvreg._notes import emit, listing
-from ccvreg._types import Array
 from ccvreg.exceptions import InputError, NotApplicableError, UnknownOptionError
 
 if TYPE_CHECKING:
-    from ccvreg._analysis import Inference
+    from ccvreg._inference.analysis import Inference
 
 _Checks = Mapping[str, Callable[[str, Any], Any]]
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccvreg._estimators import options
-from ccvreg._estimators.conventional import cluster_notes
-from ccvreg._estimators.effects import Within
-from ccvreg._estimators.refits import resample
+from ccvreg._common import options
+from ccvreg._estimators.leverage.refits import resample
+from ccvreg._estimators.leverage.within import Within
+from ccvreg._estimators.sandwich.cluster import cluster_notes
 from ccvreg._hypothesis.result import ClusterTest, EqualTailed, Hypothesis
 from ccvreg._hypothesis.wild import cluster_error
 from ccvreg._notes import Note

@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 from scipy import stats
 
-from ccvreg._estimators import options
-from ccvreg._estimators.effects import Within
+from ccvreg._common import options
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.within import Within
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
-from ccvreg._types import Array
 from ccvreg.exceptions import NotApplicableError
 
 TIE = 1e-9

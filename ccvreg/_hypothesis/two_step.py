@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccvreg._estimators.blocks import blocks
-from ccvreg._estimators.effects import MOST_LEVELS, Within
-from ccvreg._estimators.refits import refit_each
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.compress import compress_clusters
+from ccvreg._estimators.leverage.refits import refit_each
+from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
 from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Student, require_variation
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums, split_directions
-from ccvreg._types import Array
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
 
@@ -44,12 +44,12 @@ def ibragimov_mueller(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
 def _separate_fits(within: Within, target: Array) -> tuple[Array, Array]:
     """Return each cluster's estimate less the sample's [G], and whether it is identified."""
     clusters = within.clusters
-    shares = clusters.mass / clusters.mass.sum()
+    shares = clusters.weight_sum / clusters.weight_sum.sum()
     if (fits := refit_each(within, target[None], alone=True)) is not None:
         return fits.moves[:, 0], fits.identified[:, 0]
 
     moves, identified = np.zeros(clusters.size), np.zeros(clusters.size, dtype=bool)
-    for block in blocks(within):
+    for block in compress_clusters(within):
         left, values, right = np.linalg.svd(block.x, full_matrices=False)
         kept = values**2 > 1e-12 * np.maximum(values[:, :1] ** 2, shares[block.clusters, None])
         along = kept * (right[..., : within.rank] @ target)
@@ -72,7 +72,7 @@ def donald_lang(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
             "fixed effects leave none. Use wild_bootstrap_test(), or method='conley-taber'."
         )
     x_total, resid_total = _totals(within)
-    constant, varying = split_directions(x_total, clusters.mass)
+    constant, varying = split_directions(x_total, clusters.weight_sum)
     involved = np.flatnonzero(hypothesis.contrast)
     loadings = fit.basis[involved]
     between = np.linalg.norm(loadings @ constant[: within.rank], axis=1)
@@ -87,9 +87,9 @@ def donald_lang(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
             f"The Donald-Lang test needs more clusters than the {constant.shape[1]:,} "
             "cluster-level regressors."
         )
-    x_mean, resid_mean = x_total / clusters.mass[:, None], resid_total / clusters.mass
+    x_mean, resid_mean = x_total / clusters.weight_sum[:, None], resid_total / clusters.weight_sum
     moving = x_mean @ varying
-    within_gram = np.eye(varying.shape[1]) - (moving.T * clusters.mass) @ moving
+    within_gram = np.eye(varying.shape[1]) - (moving.T * clusters.weight_sum) @ moving
     first = np.linalg.solve(within_gram, -moving.T @ resid_total)
     effects, traits = resid_mean - moving @ first, x_mean @ constant
     projector = np.linalg.pinv(traits)
@@ -107,13 +107,15 @@ def _totals(within: Within) -> tuple[Array, Array]:
     """Return Σ ω x [G, p], with the absorbed effects among the columns, and Σ ω û [G]."""
     clusters = within.clusters
     if not within.in_memory and np.linalg.norm(within.constant) > 1 - 1e-9:
-        return clusters.x_total, clusters.scores @ within.constant * np.sqrt(clusters.mass.sum())
+        return clusters.x_total, clusters.scores @ within.constant * np.sqrt(
+            clusters.weight_sum.sum()
+        )
     resid_total = np.bincount(within.codes, within.rows.weighted_resid, clusters.size)
     if not within.crossed:
         return clusters.x_total, resid_total
     if not within.expandable:
         raise NotApplicableError(
-            f"The Donald-Lang test takes at most {MOST_LEVELS:,} absorbed levels, "
+            f"The Donald-Lang test takes at most {MAX_LEVELS:,} absorbed levels, "
             f"not {within.n_levels:,}. Use wild_bootstrap_test()."
         )
     extra = within.expansion.totals(within.codes, clusters.size, within.weights)

@@ -9,16 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccvreg._estimators import options
-from ccvreg._estimators.conventional import cluster_notes, cr1_factor
-from ccvreg._estimators.effects import MOST_LEVELS, Within
-from ccvreg._estimators.wild_bootstrap import Multipliers
+from ccvreg._arrays.kernels import WORK_SIZE, group_sum, spans
+from ccvreg._common import options
+from ccvreg._common.progress import progress
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
+from ccvreg._estimators.sandwich.cluster import cluster_notes, cr1_factor
+from ccvreg._estimators.sandwich.wild_bootstrap import Multipliers
 from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Symmetric, require_variation
 from ccvreg._notes import Note
-from ccvreg._progress import progress
 from ccvreg._sums.base import Sums
-from ccvreg._sums.kernels import BLOCK, group_sum, spans
-from ccvreg._types import Array
 from ccvreg.exceptions import NotApplicableError
 
 
@@ -35,26 +35,26 @@ def wild(
     within = Within(sums)
     target = hypothesis.target(within)
     error, factor = cluster_error(sums, within, hypothesis)
-    feedback, scores, pull = _cluster_terms(within, target)
+    leverage, scores, imposed = _cluster_terms(within, target)
     # In units of the CR0 error, so that the gap is a t statistic.
     own, scores = within.scores @ target / error, scores / error
     terms = [(own, scores)]
     if restricted:
         length = target @ target
-        terms.append((feedback[:, : within.rank] @ target / length, pull / length))
+        terms.append((leverage[:, : within.rank] @ target / length, imposed / length))
 
     n_clusters = len(own)
     draws = Multipliers(weights, n_clusters, n_boot, rng)
     square = n_clusters <= max(2 * scores.shape[1], 48)
     if square:
-        terms = [(own, np.diag(own) - scores @ feedback.T) for own, scores in terms]
+        terms = [(own, np.diag(own) - scores @ leverage.T) for own, scores in terms]
     top, bottom = np.zeros((2, draws.n_draws)), np.zeros((3, draws.n_draws))
     start = 0
     for v in draws:
         run, start, left = slice(start, start + len(v)), start + len(v), []
         for i, (own, matrix) in enumerate(terms):
             top[i, run] = v @ own
-            left.append(v @ matrix if square else v * own - (v @ matrix) @ feedback.T)
+            left.append(v @ matrix if square else v * own - (v @ matrix) @ leverage.T)
             for j in range(i + 1):
                 bottom[i + j, run] = np.einsum("bg,bg->b", left[i], left[j])
     bottom[1] *= 2
@@ -93,30 +93,30 @@ def _cluster_terms(within: Within, target: Array) -> tuple[Array, Array, Array]:
 
     With ℓ = x k and H the hat matrix, ℓ_h'ω H û_g = F_h·S_g and ℓ_h'ω H ℓ_g = F_h·T_g.
     """
-    feedback = within.clusters.gram_times(within.rotation @ target) @ within.rotation
+    leverage = within.clusters.gram_times(within.rotation @ target) @ within.rotation
     if not within.crossed:
-        return feedback, within.scores, feedback
+        return leverage, within.scores, leverage
     n_clusters, codes = within.clusters.size, within.codes
     loading = within.x @ target
     if within.expandable:
         totals = within.expansion.totals
-        feedback = np.hstack([feedback, totals(codes, n_clusters, within.weights * loading)])
+        leverage = np.hstack([leverage, totals(codes, n_clusters, within.weights * loading)])
         scores = np.hstack([within.scores, totals(codes, n_clusters, within.rows.weighted_resid)])
-        return feedback, scores, feedback
+        return leverage, scores, leverage
 
-    if n_clusters > MOST_LEVELS:
+    if n_clusters > MAX_LEVELS:
         raise NotApplicableError(
-            f"The wild bootstrap takes at most {MOST_LEVELS:,} clusters when over {MOST_LEVELS:,} "
+            f"The wild bootstrap takes at most {MAX_LEVELS:,} clusters when over {MAX_LEVELS:,} "
             "absorbed levels cross them. With so many clusters, t_test() is reliable."
         )
     on_resid, on_loading = [], []
-    for run in progress(list(spans(n_clusters, len(codes), 4 * BLOCK)), "Absorbing effects"):
+    for run in progress(list(spans(n_clusters, len(codes), 4 * WORK_SIZE)), "Absorbing effects"):
         parts = loading[:, None] * (codes[:, None] == np.arange(run.start, run.stop))
         parts -= within.demean(parts, within.weights)
         on_resid.append(group_sum(parts, codes, n_clusters, within.rows.weighted_resid))
         on_loading.append(group_sum(parts, codes, n_clusters, within.weights * loading))
     return (
-        np.hstack([feedback, np.eye(n_clusters)]),
+        np.hstack([leverage, np.eye(n_clusters)]),
         np.hstack([within.scores, *on_resid]),
-        np.hstack([feedback, *on_loading]),
+        np.hstack([leverage, *on_loading]),
     )

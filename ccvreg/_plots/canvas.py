@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ccvreg._extras import require
+from ccvreg._common.extras import require
 from ccvreg._notes import listing
 from ccvreg.exceptions import InputError
 

@@ -1,4 +1,4 @@
-"""A point per cluster: its treatment effect, or its pull on the estimate."""
+"""A point per cluster: its treatment effect, or its influence on the estimate."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._estimators import options
+from ccvreg._common import options
 from ccvreg._notes import counted
 from ccvreg._plots import canvas
 from ccvreg.exceptions import InputError, NotApplicableError
 
-_MOST_BARS, _MOST_POINTS, _NAMED = 150, 3000, 3
+_MAX_BARS, _MAX_POINTS, _NAMED = 150, 3000, 3
 
 
 def plot_effects(table: pd.DataFrame, estimate: float, label: str, ax: Any = None) -> Any:
@@ -31,7 +31,7 @@ def plot_effects(table: pd.DataFrame, estimate: float, label: str, ax: Any = Non
         )
     ax = canvas.axes(ax)
     x, y, margin = shown["treated_share"], shown["effect"], 1.96 * shown["effect_se"]
-    bars = len(shown) <= _MOST_BARS and np.isfinite(margin).any()
+    bars = len(shown) <= _MAX_BARS and np.isfinite(margin).any()
     _points(ax, x, y, shown["rows"])
     _overall(ax, estimate)
     if bars:
@@ -85,7 +85,7 @@ def _checked(table: Any, estimate: float, numbers: list[str]) -> pd.DataFrame:
 
 def _points(ax: Any, x: pd.Series, y: pd.Series, rows: pd.Series) -> None:
     """Draw a disc for each cluster. A crowd becomes small dots, and pixels in a PDF."""
-    if len(x) > _MOST_POINTS:
+    if len(x) > _MAX_POINTS:
         style = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.3, "rasterized": True}
         ax.plot(x, y, "o", color=canvas.BLUE, **style)
         return

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._estimators import options
+from ccvreg._common import options
 from ccvreg._plots import canvas
 from ccvreg.exceptions import InputError
 
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 
 
 def plot_coverage(table: pd.DataFrame, ax: Any = None, *, alpha: float | None = None) -> Any:
@@ -39,8 +39,8 @@ def plot_coverage(table: pd.DataFrame, ax: Any = None, *, alpha: float | None = 
     )
     if ((rows["coverage"] < 0) | (rows["coverage"] > 1)).any():
         raise InputError("coverage must be a share between 0 and 1, not a percentage.")
-    if len(rows) > _MOST_ROWS:
-        raise InputError(f"table has {len(rows):,} rows. Choose {_MOST_ROWS} or fewer to plot.")
+    if len(rows) > _MAX_ROWS:
+        raise InputError(f"table has {len(rows):,} rows. Choose {_MAX_ROWS} or fewer to plot.")
     terms = list(rows.groupby("term", sort=False, dropna=False, observed=True))
     headed = len(terms) > 1
     ax = canvas.axes(ax, 1.4 + 0.32 * (len(rows) + headed * len(terms)))

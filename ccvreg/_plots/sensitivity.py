@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ccvreg._analysis import Checked, Inference
-from ccvreg._estimators import options
+from ccvreg._common import options
+from ccvreg._common.progress import progress
+from ccvreg._common.types import Array
+from ccvreg._inference import notes
+from ccvreg._inference.analysis import Checked, Inference
 from ccvreg._plots import canvas
-from ccvreg._progress import progress
-from ccvreg._report import notes
-from ccvreg._types import Array
 from ccvreg.comparison import _requests
 from ccvreg.exceptions import NotApplicableError
 
@@ -139,11 +139,11 @@ def plot_sensitivity(
         text = f"this sample: q = {sampling.q:.3g}"
         ax.axvline(sampling.q, label=text, color=canvas.GREY, linewidth=0.8, zorder=0)
     ax.set(xlim=(0, 1), ylim=(0, 1.15 * top or 1))
-    law = notes.distribution(inference.use_t, _df(inference, contrast))
-    law = law.replace("normal", "the normal")
+    distribution = notes.distribution(inference.use_t, _df(inference, contrast))
+    distribution = distribution.replace("normal", "the normal")
     canvas.describe(
         ax,
-        f"Standard error of {label}, and significance at {100 * alpha:g}% on {law}",
+        f"Standard error of {label}, and significance at {100 * alpha:g}% on {distribution}",
         "q, the share of the population's clusters in the sample",
         "Standard error",
     )

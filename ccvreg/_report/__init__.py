@@ -1,1 +1,1 @@
-"""Presentation: text, HTML and LaTeX."""
+"""Text, HTML and LaTeX. It renders what it is given, and computes nothing."""

@@ -11,15 +11,15 @@ from typing import Any
 from statsmodels.iolib import summary as first
 from statsmodels.iolib import summary2 as second
 
-from ccvreg import _stock
-from ccvreg._analysis import Inference
+from ccvreg._estimators.sandwich import from_statsmodels as _stock
+from ccvreg._inference import hypotheses, notes
+from ccvreg._inference.analysis import Inference
 from ccvreg._notes import listing
-from ccvreg._report import escape, grid, notes
-from ccvreg._results import hypotheses
+from ccvreg._report import escape, grid
 from ccvreg.comparison import Comparison
 from ccvreg.exceptions import NotApplicableError
 
-_MOST_COMPARISONS = 6
+_MAX_COMPARISONS = 6
 
 
 class _Shield:
@@ -139,7 +139,7 @@ def _comparisons(
         return []
     found = []
     with suppress(NotApplicableError):
-        for contrast in hypotheses.treatment_contrasts(inference)[:_MOST_COMPARISONS]:
+        for contrast in hypotheses.treatment_contrasts(inference)[:_MAX_COMPARISONS]:
             if inference.fit.estimable(contrast[None])[0]:
                 found.append(Comparison._of(inference, cov_types, contrast, alpha))
     if found or compare is None:
@@ -163,8 +163,8 @@ def own_notes(inference: Inference) -> list[str]:
     if name in _stock.OPTIONS:
         remarks = [str(n) for n in (*analysis.notes, *estimate.notes) if n.warning]
         return [notes.sample(analysis.sums, False), *remarks] if inference.fit.absorbed else remarks
-    law = notes.distribution(inference.use_t, estimate.df)
-    out = [f"{notes.sample(analysis.sums, bool(estimate.covered))} Distribution: {law}."]
+    distribution = notes.distribution(inference.use_t, estimate.df)
+    out = [f"{notes.sample(analysis.sums, bool(estimate.covered))} Distribution: {distribution}."]
     if estimate.covered:
         out += [notes.assumptions(analysis), _coverage(inference)]
     out += notes.estimators(analysis, {name: estimate})

@@ -1,1 +1,1 @@
-"""Reducing rows to the small tables of sums that estimators read. Arrays only: no pandas."""
+"""The sums that estimators read: their contract, and its source in memory."""

@@ -24,58 +24,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
-from ccvreg._types import Array
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
+from ccvreg._design.treatment import Treatment
+from ccvreg._evidence.search import Evidence
+from ccvreg._families.base import Regression
 from ccvreg.exceptions import NotApplicableError
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """A partition of the rows: `codes` [N] index `labels`, and every label is in use."""
-
-    name: str
-    codes: Array
-    labels: Array
-
-    @property
-    def size(self) -> int:
-        return len(self.labels)
-
-
-@dataclass(frozen=True)
-class Regression:
-    """The fitted coefficients, and the map to them from the working basis."""
-
-    names: tuple[str, ...]
-    params: Array
-    basis: Array
-    """[K, r]. A change d in the working basis changes the coefficients by ``basis @ d``."""
-    null: Array
-    """[K, K - r]. Changes in the coefficients that leave the fit as it is."""
-    n_rows: int
-    df_resid: float
-    spans_constant: bool
-    absorbed: Mapping[str, int] = field(default_factory=dict)
-    """The number of levels of each absorbed effect."""
-
-    @property
-    def identified(self) -> Array:
-        return np.asarray(~self.null.any(axis=1))
-
-    def estimable(self, contrasts: Array) -> Array:
-        """Tell for each row of `contrasts` [q, K] whether the data determine it."""
-        leak = np.abs(contrasts @ self.null)
-        return np.asarray((leak <= 1e-7 * (np.abs(contrasts) @ np.abs(self.null))).all(axis=1))
-
-    def sandwich(self, meat: Array) -> Array:
-        """Turn a covariance of the summed scores [r, r] into one of the coefficients."""
-        covariance = self.basis @ meat @ self.basis.T
-        return (covariance + covariance.T) / 2
 
 
 @dataclass(frozen=True)
@@ -96,51 +55,6 @@ class Rows:
     @cached_property
     def weighted_resid(self) -> Array:
         return self.resid if self.weights is None else self.resid * self.weights
-
-
-@dataclass(frozen=True)
-class Treatment:
-    """Which coefficients the design is about."""
-
-    main: tuple[int, ...]
-    """The columns to report by default: one per arm."""
-    columns: tuple[int, ...]
-    """[T]. Those, and their interactions."""
-    description: str
-    """Names the variable and its treated level, or its arms."""
-    arms: tuple[str, ...]
-    """[A]. A label for each arm. The first is the reference."""
-    coding: tuple[tuple[float, ...], ...] = ()
-    """[A][main]. The main columns' values in each arm. By default, each marks one arm."""
-
-
-@dataclass(frozen=True)
-class Strata:
-    """Units by arm in the S occupied cells of cluster × some variable.
-
-    Sorted by cluster, then by level. Levels are numbered in the variable's own order.
-    """
-
-    name: str
-    role: Literal["effect", "time", "regressor", "column"]
-    """A factor or absorbed effect; the design's `time`; a numeric regressor; any other column."""
-    cluster: Array
-    level: Array
-    count: Array
-    """[S, A]; or [S, 2], if it is by one dummy among several arms."""
-    dummy: str = ""
-    """The name of that dummy."""
-
-
-@dataclass(frozen=True)
-class Clues:
-    """What a source found that may contradict the design. The guards weigh it."""
-
-    strata: tuple[Strata, ...] = ()
-    exclusive: Mapping[str, Array] = field(default_factory=dict)
-    """For each 0/1 regressor that is never 1 on a treated row, its rows per cluster [G]."""
-    cluster_interactions: tuple[str, ...] = ()
-    """Regressors that are the treatment times something constant within clusters."""
 
 
 @dataclass(frozen=True)
@@ -204,7 +118,7 @@ class ClusterSums(ABC):
 
     @property
     @abstractmethod
-    def mass(self) -> Array:
+    def weight_sum(self) -> Array:
         """[G]. Σ ω."""
 
     @property
@@ -225,8 +139,8 @@ class ClusterSums(ABC):
         """Split the working basis into the directions constant within clusters, and the rest."""
         if self.dummies_beside_effects:
             # The dummies are no longer constant, but all else still has no mean in any cluster.
-            return split_directions(self.x_total, self.mass, above=1e-9)
-        return split_directions(self.x_total, self.mass)
+            return split_directions(self.x_total, self.weight_sum, above=1e-9)
+        return split_directions(self.x_total, self.weight_sum)
 
     @property
     def has_dummies(self) -> bool:
@@ -253,7 +167,7 @@ class CellSums(ABC):
     """The assignment unit, if it is not the row."""
     traits: Array
     """[G, k]. A basis of the regressors that are constant within clusters."""
-    blocks: Array
+    coarser: Array
     """[G]. Codes of an absorbed effect coarser than the clusters; zeros if there is none."""
 
     @property
@@ -263,7 +177,7 @@ class CellSums(ABC):
 
     @property
     @abstractmethod
-    def clues(self) -> Clues:
+    def evidence(self) -> Evidence:
         """The evidence for the design guards."""
 
     @abstractmethod
@@ -409,11 +323,13 @@ def canonical_order(sizes: Array, ssr: Array) -> Array:
     return np.lexsort((np.round(ssr / total, 13) if total > 0 else ssr, sizes))
 
 
-def split_directions(x_total: Array, mass: Array, above: float = 1 - 1e-9) -> tuple[Array, Array]:
+def split_directions(
+    x_total: Array, weight_sum: Array, above: float = 1 - 1e-9
+) -> tuple[Array, Array]:
     """Return orthonormal bases of the directions constant within clusters, and of the rest.
 
     A direction is constant within clusters when `above` of its unit variance lies between them.
     """
-    between, vectors = np.linalg.eigh((x_total / mass[:, None]).T @ x_total)
+    between, vectors = np.linalg.eigh((x_total / weight_sum[:, None]).T @ x_total)
     constant = between > above
     return vectors[:, constant], vectors[:, ~constant]

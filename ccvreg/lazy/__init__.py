@@ -1,6 +1,6 @@
 """Regressions on data larger than memory, summed where they lie by DuckDB, Polars or Spark."""
 
-from ccvreg._extras import require as _require
+from ccvreg._common.extras import require as _require
 
 for _module in ("narwhals", "pyarrow", "duckdb"):
     _require(_module, "lazy", "ccvreg.lazy")

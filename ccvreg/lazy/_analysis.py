@@ -6,18 +6,19 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from ccvreg import _stock
-from ccvreg._analysis import Analysis
-from ccvreg._design import options
-from ccvreg._estimators import options as checks
-from ccvreg._estimators import registry
-from ccvreg._estimators.base import Estimate, Estimator, Sampling
+from ccvreg._common import options as checks
+from ccvreg._design import arguments
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.sandwich import from_statsmodels as _stock
+from ccvreg._inference import registry
+from ccvreg._inference.analysis import Analysis
 from ccvreg._sums.base import Sums, needs_rows
-from ccvreg.lazy._fit import Fitted
+from ccvreg.lazy._reduce.fit import Fitted
 
 
 def analyse(fitted: Fitted, fractions: Mapping[str, Any]) -> Analysis:
-    sampling = options.sampling(fractions, fitted.sums.cluster_counts)
+    sampling = arguments.sampling(fractions, fitted.sums.cluster_counts)
     scale = fitted.ssr / fitted.sums.fit.df_resid
     return Analysis(fitted.sums, sampling, fitted.notes, extra=_stock_estimators(scale))
 

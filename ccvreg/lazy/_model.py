@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ccvreg._design import options
+from ccvreg._common import options
+from ccvreg._design import arguments
 from ccvreg._design.formula import caller_variables
 from ccvreg._design.spec import effect_parts, treatment_names
 from ccvreg._notes import counted, emit
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._analysis import analyse, check_options
-from ccvreg.lazy._engines import Source
-from ccvreg.lazy._fit import Fitted, fit_plan
-from ccvreg.lazy._formula import Formula
-from ccvreg.lazy._plan import Plan, Roles
+from ccvreg.lazy._query.formula import Formula
+from ccvreg.lazy._query.plan import Plan, Roles
+from ccvreg.lazy._reduce.fit import Fitted, fit_plan
 from ccvreg.lazy._results import LazyResults
-from ccvreg.lazy._sources import open_source
+from ccvreg.lazy._sources.engines import Source
+from ccvreg.lazy._sources.opening import open_source
 
 
 def ols(
@@ -110,10 +111,10 @@ class LazyOLS:
             )
         given = options.canonical(design)
         variables = caller_variables(formula, given.pop("eval_env", None))
-        options.reject_unknown(given, (*options.DESIGN, "fixed_effects", "weights"), "The model")
+        options.reject_unknown(given, (*arguments.DESIGN, "fixed_effects", "weights"), "The model")
         self._formula = Formula(formula, variables)
         self.formula, self.endog_names = formula, self._formula.outcome
-        self._fractions = options.merge_fractions({}, given)
+        self._fractions = arguments.merge_fractions({}, given)
 
         roles = _reading(Roles((), (), (), None, _one_name(given, "weights"), ()), given)
         absorbed = [*_effects(given.get("fixed_effects", False), roles), *self._formula.effects]
@@ -159,15 +160,15 @@ class LazyOLS:
         """
         if not hasattr(self, "_source"):
             raise NotApplicableError("A saved model has no source. Create it again to refit.")
-        cov_type, given, rest, use_t = options.split_options(
+        cov_type, given, rest, use_t = arguments.split_options(
             cov_type, cov_kwds, use_t, kwargs, bool(self._roles.groups)
         )
         roles, fractions = (
             _reading(self._roles, given),
-            options.merge_fractions(self._fractions, given),
+            arguments.merge_fractions(self._fractions, given),
         )
         if roles.assignment and not roles.groups:
-            raise options.units_need_clusters(" × ".join(roles.assignment))
+            raise arguments.units_need_clusters(" × ".join(roles.assignment))
         check_options(cov_type, rest)
         if roles not in self._fits:
             plan = self._plan if roles == self._roles else Plan(self._source, self._formula, roles)
@@ -194,8 +195,8 @@ def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
     changes: dict[str, Any] = {
         n: _names(given[n], n) for n in ("groups", "assignment") if n in given
     }
-    if len(changes.get("groups", ())) > options.MOST_GROUPS:
-        raise InputError(f"groups has too many variables. The most is {options.MOST_GROUPS}.")
+    if len(changes.get("groups", ())) > arguments.MAX_GROUPS:
+        raise InputError(f"groups has too many variables. The most is {arguments.MAX_GROUPS}.")
     if "time" in given:
         changes["time"] = _one_name(given, "time")
     if "treatment" in given:
@@ -224,5 +225,5 @@ def _effects(fixed_effects: Any, roles: Roles) -> tuple[str, ...]:
     if not isinstance(fixed_effects, bool | np.bool_):
         return _names(fixed_effects, "fixed_effects")
     if fixed_effects and not roles.groups:
-        raise options.effects_need_clusters()
+        raise arguments.effects_need_clusters()
     return roles.groups if fixed_effects else ()

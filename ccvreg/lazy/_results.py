@@ -14,14 +14,13 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from ccvreg import _storage
-from ccvreg._analysis import Inference
+from ccvreg._inference.analysis import Inference
 from ccvreg._report import summary as report
-from ccvreg._results.base import InferenceMixin, Intervals
 from ccvreg._sums.base import needs_rows
 from ccvreg.exceptions import NotApplicableError
-from ccvreg.lazy import _state
 from ccvreg.lazy._analysis import analyse
-from ccvreg.lazy._fit import Fitted
+from ccvreg.lazy._reduce.fit import Fitted
+from ccvreg.results._base import InferenceMixin, Intervals
 
 if TYPE_CHECKING:
     from ccvreg.lazy._model import LazyOLS
@@ -203,14 +202,14 @@ class LazyResults:
     def __getstate__(self) -> dict[str, Any]:
         return _storage.dump(
             model=self.model,
-            fitted=_state.flatten(self._fitted),
+            fitted=self._fitted,
             fractions=dict(self._fractions),
             inference=self._inference,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = _storage.load(state)
-        fitted, fractions = _state.revive(stored["fitted"]), stored["fractions"]
+        fitted, fractions = stored["fitted"], stored["fractions"]
         analysis = analyse(fitted, fractions)
         inference = replace(stored["inference"], source=lambda: analysis)
         LazyResults.__init__(self, stored["model"], fitted, fractions, inference)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._estimators import options
+from ccvreg._common import options
+from ccvreg._common.types import Array
 from ccvreg._notes import counted
-from ccvreg._types import Array
 from ccvreg.exceptions import InputError
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._design.options import canonical, reject_unknown
-from ccvreg._estimators import options, registry
+from ccvreg._common import options
+from ccvreg._common.options import canonical, reject_unknown
+from ccvreg._inference import registry
 from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError
 from ccvreg.simulate import _checks
@@ -19,7 +20,7 @@ from ccvreg.simulate._from_fit import analysis_of, from_fit
 from ccvreg.simulate._population import Population, checked_frame
 from ccvreg.simulate._study import ADVICE, Study
 
-_MOST_REPS = 1_000_000
+_MAX_REPS = 1_000_000
 
 _QUICK = {"CCV": {"n_splits": 8}, "TSCB": {"n_boot": 200}}
 """Seed noise averages out over replications, so a study needs fewer draws than a single fit."""
@@ -101,7 +102,7 @@ def coverage(
     if n_jobs != -1:
         n_jobs = options.whole(1, 4096)("n_jobs, unless it is -1,", n_jobs)
     return study.run(
-        options.whole(2, _MOST_REPS)("n_reps", n_reps),
+        options.whole(2, _MAX_REPS)("n_reps", n_reps),
         int(_checks.generator(rng).integers(2**63)),
         n_jobs,
         options.flag("progress", progress),

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, special
 
-from ccvreg._estimators.matrices import outer_sum
-from ccvreg._sums.agreement import is_pure
-from ccvreg._types import Array
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._common.types import Array
+from ccvreg._evidence.agreement import is_pure
 from ccvreg.simulate._design import Discrete, LogitNormal
 
-_MOST_CANDIDATES, _MOST_CLUSTERS, _EM_STEPS = 100, 5000, 500
+_MAX_CANDIDATES, _MAX_CLUSTERS, _EM_STEPS = 100, 5000, 500
 
 
 def shrink(values: Array, noise: Array, keep: float = 0.0) -> Array:
@@ -64,9 +64,9 @@ def likeliest_probabilities(count: Array) -> Discrete:
     if is_pure(count):
         times = np.count_nonzero(count, axis=0)
         return Discrete(np.eye(count.shape[1])[:, 1:], times)
-    count = _spaced(count, _MOST_CLUSTERS)
+    count = _spaced(count, _MAX_CLUSTERS)
     mean = count.sum(axis=0) / count.sum()
-    shares = _spaced(np.unique(count / count.sum(axis=1, keepdims=True), axis=0), _MOST_CANDIDATES)
+    shares = _spaced(np.unique(count / count.sum(axis=1, keepdims=True), axis=0), _MAX_CANDIDATES)
     candidates = np.vstack([mean, shares, (shares + mean) / 2, np.eye(len(mean))])
     candidates = np.unique(candidates.round(12), axis=0)
     count, times = np.unique(count, axis=0, return_counts=True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ccvreg._estimators import options
-from ccvreg._types import Array
+from ccvreg._common import options
+from ccvreg._common.types import Array
 from ccvreg.exceptions import InputError
 from ccvreg.simulate import _checks
 
-_MOST_NODES = 4096
+_MAX_NODES = 4096
 
 
 class Discrete:
@@ -95,8 +95,8 @@ class LogitNormal:
         """Return a Gauss-Hermite grid, or a fixed sample where a grid would be too coarse."""
         width = len(self._mean)
         if width > 4:
-            normals = np.random.default_rng(0).standard_normal((_MOST_NODES // 2, width))
-            return self._shares(np.vstack([normals, -normals])), np.ones(_MOST_NODES) / _MOST_NODES
+            normals = np.random.default_rng(0).standard_normal((_MAX_NODES // 2, width))
+            return self._shares(np.vstack([normals, -normals])), np.ones(_MAX_NODES) / _MAX_NODES
         points, weights = np.polynomial.hermite_e.hermegauss((96, 24, 12, 8)[width - 1])
         grid = np.indices((len(points),) * width).reshape(width, -1).T
         return self._shares(points[grid]), (weights / weights.sum())[grid].prod(axis=1)

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccvreg._analysis import Analysis
-from ccvreg._estimators.base import Sampling
-from ccvreg._sums.absorb import absorb, count_levels
-from ccvreg._sums.base import Clues, Grouping, Regression, Rows, Treatment
-from ccvreg._sums.rows import RowSums
-from ccvreg._sums.solve import Solution, solve
-from ccvreg._types import Array
+from ccvreg._arrays.absorb import absorb, count_levels
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.solve import Solution, solve
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._design.treatment import Treatment
+from ccvreg._evidence.search import Evidence
+from ccvreg._families.base import Regression
+from ccvreg._inference.analysis import Analysis
+from ccvreg._sums.base import Rows
+from ccvreg._sums.memory.sums import RowSums
 from ccvreg.exceptions import InputError
 from ccvreg.simulate._design import Design
 from ccvreg.simulate._frame import Frame
@@ -60,7 +64,7 @@ class FrameTrial:
             fit,
             Rows(solution.x, solution.resid, sample.weights, (groups,), None, effects, exog),
             lambda: (treatment, sample.arm),
-            lambda *_: Clues(),  # The sample follows the design, so there is nothing to find.
+            lambda *_: Evidence(),  # The sample follows the design, so there is nothing to find.
             None if sample.unit is None else _grouping("unit", sample.unit),
         )
         sampling = Sampling(self.design.unit_fraction, sample.cluster_fraction, True, True)
@@ -77,9 +81,9 @@ def net_of_controls(frame: Frame, values: Array, fixed_effects: bool) -> Array:
     effects = _effects(_grouping("cluster", frame.cluster), frame.absorbed, fixed_effects)
     if frame.control_names:
         exog = _stack(list(frame.controls.T), intercept=not effects)
-        return _regress(values, exog, effects, frame.mass).resid
+        return _regress(values, exog, effects, frame.row_weights).resid
     table = values[:, None].copy()
-    absorb(table, effects, frame.mass)
+    absorb(table, effects, frame.row_weights)
     return table[:, 0]
 
 

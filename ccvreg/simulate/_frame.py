@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ccvreg._sums.kernels import compact, is_constant_within
-from ccvreg._types import Array
+from ccvreg._arrays.kernels import compact, is_constant_within
+from ccvreg._common.types import Array
 from ccvreg.simulate._design import Design
 
 
@@ -98,14 +98,14 @@ class Frame:
         return frequency
 
     @property
-    def mass(self) -> Array:
+    def row_weights(self) -> Array:
         """[N]. Each row's weight in the population's averages."""
         return self.frequency if self.weights is None else self.frequency * self.weights
 
     @cached_property
     def means(self) -> Array:
         """[A]. The mean of each potential outcome."""
-        return np.average(self.outcomes, axis=0, weights=self.mass)
+        return np.average(self.outcomes, axis=0, weights=self.row_weights)
 
     def contrasts(self) -> dict[str, Array]:
         """Return each pair of arms by name, as weights [A] on the arms."""

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ccvreg._analysis import Analysis
-from ccvreg._estimators import guards, options
-from ccvreg._estimators.design_based import Q_ASSUMED
+from ccvreg._arrays.kernels import is_constant_within, representatives
+from ccvreg._common import options
+from ccvreg._common.types import Array
+from ccvreg._estimators.design_based import guards
+from ccvreg._estimators.design_based.common import Q_ASSUMED
+from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import emit, listing
 from ccvreg._sums.base import needs_rows
-from ccvreg._sums.cells import RowCells
-from ccvreg._sums.kernels import is_constant_within, representatives
-from ccvreg._types import Array
+from ccvreg._sums.memory.cells import RowCells
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.simulate import _deconvolve
 from ccvreg.simulate._design import Design
@@ -68,11 +69,11 @@ def from_fit(results: Any, *, shrink: bool = True) -> tuple[Population, Design]:
             f"({listing(mixed, 3)}). Fit the model without those terms, and simulate that."
         )
     average = exog[representatives(arm, n_arms)][:, columns] @ sums.fit.params[columns]
-    means, noise, mass = _cell_residuals(cells)
+    means, noise, weight_sum = _cell_residuals(cells)
     effects = average + _cluster_effects(cells, means, noise, shrink)
     base = np.asarray(results.model.endog, float) - effects[cluster, arm]
     if shrink and p < 1 and not cells.fixed_effects:
-        base += _level_correction(means - (effects - average), noise, mass, p)[cluster]
+        base += _level_correction(means - (effects - average), noise, weight_sum, p)[cluster]
 
     by = (cluster, len(cells.count)) if cells.fixed_effects else (np.zeros_like(cluster), 1)
     controls = [
@@ -143,15 +144,15 @@ def _cell_residuals(cells: RowCells) -> tuple[Array, Array, Array]:
     def squares(values: Array) -> Array:
         return by_cell(values * np.bincount(unit, values)[unit])
 
-    mass = by_cell(weights)
-    divisor = np.where(mass > 0, mass, 1)
+    weight_sum = by_cell(weights)
+    divisor = np.where(weight_sum > 0, weight_sum, 1)
     means = by_cell(weights * rows.resid) / divisor
     exposure = squares(weights)
     scatter = squares(weights * (rows.resid - means.ravel()[cells.cell])).sum(axis=0)
     free = (exposure * (1 - 1 / np.maximum(cells.count, 1))).sum(axis=0)
     overall = np.average(rows.resid**2, weights=weights)
     variance = np.divide(scatter, free, out=np.full(shape[1], overall), where=free > 0)
-    return means, variance * exposure / divisor**2, mass
+    return means, variance * exposure / divisor**2, weight_sum
 
 
 def _cluster_effects(cells: RowCells, means: Array, noise: Array, shrink: bool) -> Array:
@@ -165,12 +166,12 @@ def _cluster_effects(cells: RowCells, means: Array, noise: Array, shrink: bool) 
     return effects
 
 
-def _level_correction(means: Array, noise: Array, mass: Array, p: float) -> Array:
+def _level_correction(means: Array, noise: Array, weight_sum: Array, p: float) -> Array:
     """Return what takes out of the clusters' means the noise that sampling will put back: [G]."""
-    shares = mass / mass.sum(axis=1, keepdims=True)
+    shares = weight_sum / weight_sum.sum(axis=1, keepdims=True)
     levels, variance = (shares * means).sum(axis=1), (shares**2 * noise).sum(axis=1)
     change = _deconvolve.shrink(levels[:, None], variance[:, None, None], keep=p)[:, 0] - levels
-    return change - np.average(change, weights=mass.sum(axis=1))
+    return change - np.average(change, weights=weight_sum.sum(axis=1))
 
 
 def _copies(n_items: int, fraction: float) -> Array | None:

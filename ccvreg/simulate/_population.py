@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._estimators import options
+from ccvreg._common import options
+from ccvreg._common.types import Array
 from ccvreg._notes import counted, listing
-from ccvreg._types import Array
 from ccvreg.exceptions import InputError
 from ccvreg.simulate import _checks
 from ccvreg.simulate._design import Design
 from ccvreg.simulate._frame import Frame
 
-MOST_ROWS = 100_000_000
+MAX_ROWS = 100_000_000
 _SAMPLE_COLUMNS = ("y", "w", "cluster", "unit", "weight")
 
 
@@ -129,9 +129,9 @@ class Population:
                 "sizes must list a positive whole number of rows for each of at least two "
                 "clusters, such as [100] * 50."
             )
-        if counts.sum() > MOST_ROWS:
+        if counts.sum() > MAX_ROWS:
             raise InputError(
-                f"sizes add up to {counts.sum():,.0f} rows; the limit is {MOST_ROWS:,}."
+                f"sizes add up to {counts.sum():,.0f} rows; the limit is {MAX_ROWS:,}."
             )
         effects = np.atleast_1d(_checks.numbers("effect", effect))
         random = _checks.generator(rng)
@@ -233,9 +233,9 @@ def checked_frame(population: Population, design: Design, fixed_effects: bool = 
             "the design a probability for each arm but the reference."
         )
     expected = population.n_rows * design.unit_fraction * design.cluster_fraction
-    if expected > MOST_ROWS:
+    if expected > MAX_ROWS:
         raise InputError(
-            f"A sample would have about {expected:,.0f} rows; the limit is {MOST_ROWS:,}. "
+            f"A sample would have about {expected:,.0f} rows; the limit is {MAX_ROWS:,}. "
             "Lower the design's unit_fraction or cluster_fraction."
         )
     within = np.diag(chances @ shares) - (shares.T * chances) @ shares

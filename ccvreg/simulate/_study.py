@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ccvreg._analysis import Analysis, estimate_df
-from ccvreg._diagnosis.advice import advise
+from ccvreg._common.progress import progress
+from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
-from ccvreg._progress import progress
-from ccvreg._types import Array
+from ccvreg._inference.analysis import Analysis, estimate_df
+from ccvreg.diagnosis._advice import advise
 from ccvreg.exceptions import InputError, NotApplicableError
 
 ADVICE = "advice"

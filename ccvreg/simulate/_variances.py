@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ccvreg._arrays.kernels import Grouper, group_sum
+from ccvreg._common.types import Array
 from ccvreg._notes import warn
-from ccvreg._sums.kernels import Grouper, group_sum
-from ccvreg._types import Array
 from ccvreg.exceptions import DesignWarning
 from ccvreg.simulate._design import Design
 from ccvreg.simulate._fit import net_of_controls
@@ -51,7 +51,7 @@ def variances(
     frame = checked_frame(population, design, fixed_effects)
     p, q, mu = design.unit_fraction, design.cluster_fraction, design._mean
     nodes, chances = design.probability._nodes()
-    n_clusters, n_arms, mass = len(frame.cluster_units), len(mu), frame.mass
+    n_clusters, n_arms, weights = len(frame.cluster_units), len(mu), frame.row_weights
 
     units = p * (frame.frequency / frame.unit_rows.mean()).sum() / frame.n_clusters
     if fixed_effects and units < _LARGE_CLUSTER:
@@ -66,8 +66,8 @@ def variances(
     errors += (net_of_controls(frame, mixture, fixed_effects) - mixture)[:, None]
     gaps = np.zeros((n_clusters, n_arms))
     if fixed_effects:
-        gaps = group_sum(errors, frame.cluster, n_clusters, mass)
-        gaps /= np.bincount(frame.cluster, mass)[:, None]
+        gaps = group_sum(errors, frame.cluster, n_clusters, weights)
+        gaps /= np.bincount(frame.cluster, weights)[:, None]
         errors -= gaps[frame.cluster]
     total, square = _unit_moments(frame, errors)
     typical_weight = square[:, -1, -1] / total[:, -1]
@@ -93,7 +93,7 @@ def variances(
             pairs -= chance * 2 * summed * cost / p
             level += chance * summed
             lost += chance * cost
-        scale = p * q * mass.sum() ** 2
+        scale = p * q * weights.sum() ** 2
         cluster = copies @ (own + p * pairs)
         true = cluster - q * copies @ (level * (p * level - 2 * lost))
         table[term] = np.array([true, copies @ own, cluster]) / scale

@@ -62,7 +62,7 @@ def test_nested_effects_are_not_counted(data):
 def test_against_pyfixest(data, monkeypatch, weights, effects, balanced, most_direct):
     import pyfixest
 
-    monkeypatch.setattr("ccvreg._sums.absorb.MOST_DIRECT", most_direct)
+    monkeypatch.setattr("ccvreg._arrays.absorb.MAX_DIRECT", most_direct)
     data["h"] = np.random.default_rng(5).integers(25, size=len(data))
     if balanced:
         data = data.groupby("g").head(24).assign(f=lambda d: d.groupby("g").cumcount() % 4)
@@ -75,8 +75,8 @@ def test_against_pyfixest(data, monkeypatch, weights, effects, balanced, most_di
 
 
 def test_no_convergence_raises(data, monkeypatch):
-    monkeypatch.setattr("ccvreg._sums.absorb.MOST_DIRECT", 0)
-    monkeypatch.setattr("ccvreg._sums.absorb._MOST_ITERATIONS", 1)
+    monkeypatch.setattr("ccvreg._arrays.absorb.MAX_DIRECT", 0)
+    monkeypatch.setattr("ccvreg._arrays.absorb._MAX_ITERATIONS", 1)
     data["h"] = np.random.default_rng(5).integers(300, size=len(data))
     with pytest.raises(ccvreg.ConvergenceError, match="did not converge"):
         ccvreg.ols("y ~ w | g + f + h", data)

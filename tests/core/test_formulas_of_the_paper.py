@@ -120,7 +120,7 @@ def test_the_two_methods_of_tscb_agree(q, absorbed, weighted):
 def test_tscb_in_closed_form_agrees_with_its_draws(monkeypatch, q, absorbed):
     data = samples.study(2, 520, (20, 30))
     closed = error(data, "TSCB", fixed_effects=absorbed, cluster_fraction=q)
-    monkeypatch.setattr("ccvreg._estimators.tscb._draws_are_cheap", lambda cells: True)
+    monkeypatch.setattr("ccvreg._estimators.design_based.tscb._draws_are_cheap", lambda cells: True)
     assert closed == approx(
         error(data, "TSCB", fixed_effects=absorbed, cluster_fraction=q), rel=0.045
     )

@@ -115,7 +115,7 @@ def test_longley(parquet):
 
 def test_first_rows_that_mislead(data, parquet, monkeypatch):
     """They hold one arm and one value of a control, and their outcomes are far from the rest."""
-    monkeypatch.setattr("ccvreg.lazy._plan._HEAD_ROWS", 50)
+    monkeypatch.setattr("ccvreg.lazy._query.plan._HEAD_ROWS", 50)
     data = data.sort_values(["w", "age"], ignore_index=True)
     data.loc[:49, "x"] += 1e7
     design = {"groups": "g", "qk": 1}

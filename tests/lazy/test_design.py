@@ -18,9 +18,9 @@ def test_guards(name, data, engine):
     "name", ["time-unused", "households", "factorial", "dummies-by-hand", "exceptions-unused"]
 )
 def test_guards_when_the_data_outgrow_every_sample(name, data, parquet, monkeypatch):
-    monkeypatch.setattr("ccvreg.lazy._plan._HEAD_ROWS", 20)
-    monkeypatch.setattr("ccvreg.lazy._clues._PROBE_ROWS", 200)
-    monkeypatch.setattr("ccvreg.lazy._clues.MOST_STRATA", 500)
+    monkeypatch.setattr("ccvreg.lazy._query.plan._HEAD_ROWS", 20)
+    monkeypatch.setattr("ccvreg.lazy._reduce.evidence._PROBE_ROWS", 200)
+    monkeypatch.setattr("ccvreg.lazy._reduce.evidence.MAX_STRATA", 500)
     check_guard(name, data, parquet)
 
 
@@ -104,7 +104,7 @@ def test_a_source_that_changes_between_scans():
 
 
 def test_too_many_combinations(data, parquet, monkeypatch):
-    monkeypatch.setattr("ccvreg.lazy._scans.MOST_PATTERNS", 100)
+    monkeypatch.setattr("ccvreg.lazy._query.scan.MAX_PATTERNS", 100)
     with pytest.raises(ccvreg.NotApplicableError, match="more than 100 combinations"):
         ccvreg.lazy.ols("y ~ w + C(age)", parquet(data), groups="g").fit()
 

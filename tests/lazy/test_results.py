@@ -15,7 +15,7 @@ from lazy.lazy_cases import assert_same, in_memory
 from numpy.testing import assert_allclose
 
 import ccvreg
-from ccvreg.lazy._engines import FileSource
+from ccvreg.lazy._sources.engines import FileSource
 
 DESIGN = {"groups": "state", "cluster_fraction": 1}
 
@@ -144,13 +144,13 @@ def test_importing_ccvreg_loads_no_engine():
 
 ENDLESS = """
 import sys, ccvreg.lazy
-from ccvreg.lazy import _engines
+from ccvreg.lazy._sources import engines
 
-scratch = _engines.Scratch()
+scratch = engines.Scratch()
 connection = scratch.connection
 rows = connection.sql("SELECT i % 9 AS g, sin(i) AS y FROM range(10000000000000) t(i)")
 if sys.argv[1] == "files":
-    ccvreg.lazy._model.open_source = lambda *_: _engines.FileSource(scratch, rows)
+    ccvreg.lazy._model.open_source = lambda *_: engines.FileSource(scratch, rows)
 if sys.argv[1] == "polars":
     import polars as pl
 

@@ -15,7 +15,7 @@ from scipy import signal, special
 from simulate import designs
 
 import ccvreg
-from ccvreg._estimators import guards
+from ccvreg._estimators.design_based import guards
 from ccvreg.simulate._study import Study
 
 

@@ -6,7 +6,7 @@ import pytest
 from simulate import broken_designs
 
 import ccvreg
-from ccvreg._estimators import shrinkage
+from ccvreg._estimators.design_based import shrinkage
 from ccvreg.simulate import Design, LogitNormal, Population
 
 

@@ -15,8 +15,8 @@ from toolbox import plain
 from toolbox.plain import EFFECTS, Case, panel
 
 import ccvreg
-from ccvreg._estimators import blocks, cr2, effects, refits
-from ccvreg._estimators.leverage import cluster_influence
+from ccvreg._estimators.leverage import compress, cr2, refits, within
+from ccvreg._estimators.leverage.influence import cluster_influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
 
@@ -61,7 +61,7 @@ def test_many_small_clusters(seed, name, weighted, spread):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_size_of_a_batch_changes_nothing(monkeypatch, weighted):
-    monkeypatch.setattr(blocks, "BLOCK", 50)
+    monkeypatch.setattr(compress, "WORK_SIZE", 50)
     check_cr2(Case(panel(1, 20, 3, 12), "two-way", weighted))
 
 
@@ -149,16 +149,16 @@ def test_pairs_bootstrap(case):
 def test_effects_with_too_many_levels_are_absorbed_afresh(monkeypatch, name):
     case = Case(panel(), name, weighted=True)
     expected = case.fit("CR3").bse
-    monkeypatch.setattr(effects, "MOST_LEVELS", 2)
-    monkeypatch.setattr(cr2, "MOST_LEVELS", 2)
-    monkeypatch.setattr(refits, "blocks", None)
+    monkeypatch.setattr(within, "MAX_LEVELS", 2)
+    monkeypatch.setattr(cr2, "MAX_LEVELS", 2)
+    monkeypatch.setattr(refits, "compress_clusters", None)
     assert_allclose(case.cov(case.fit("CR3")), plain.cr3(case), rtol=1e-8)
     assert_allclose(case.fit("CR3").bse[plain.SLOPES], expected[plain.SLOPES])
     check_pairs(case)
     check_influence(case)
     with pytest.raises(ccvreg.NotApplicableError, match="The limits are 2 levels.*CR3"):
         case.fit("CR2")
-    monkeypatch.setattr(refits, "MOST_REFITS", 6)
+    monkeypatch.setattr(refits, "MAX_REFITS", 6)
     with pytest.raises(ccvreg.NotApplicableError, match="7 clusters, and the limit is 6"):
         case.fit("CR3")
 

@@ -13,8 +13,8 @@ from toolbox import plain
 from toolbox.plain import EFFECTS, Case, panel
 
 import ccvreg
-from ccvreg._estimators import effects
-from ccvreg._estimators.wild_bootstrap import Multipliers
+from ccvreg._estimators.leverage import within
+from ccvreg._estimators.sandwich.wild_bootstrap import Multipliers
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
 
@@ -122,8 +122,8 @@ def test_ibragimov_mueller(case):
 
 @pytest.mark.parametrize("name", ["crossed", "nested and crossed"])
 def test_effects_with_too_many_levels_are_absorbed_afresh(monkeypatch, name):
-    monkeypatch.setattr(effects, "MOST_LEVELS", 2)
-    monkeypatch.setattr(effects, "Expansion", None)
+    monkeypatch.setattr(within, "MAX_LEVELS", 2)
+    monkeypatch.setattr(within, "Expansion", None)
     for check in (check_wild, check_percentile_t, check_ibragimov_mueller):
         check(Case(panel(), name, weighted=True))
 

@@ -10,7 +10,7 @@ from toolbox import plain
 from toolbox.plain import Case, panel
 
 import ccvreg
-from ccvreg._estimators import conley
+from ccvreg._estimators.sandwich import conley
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
 
@@ -98,7 +98,7 @@ def test_conley_at_the_poles_and_the_date_line(north, east, cutoff):
 
 def test_conley_in_small_batches(monkeypatch):
     monkeypatch.setattr(conley, "_RUN", 70)
-    monkeypatch.setattr(conley, "BLOCK", 100)
+    monkeypatch.setattr(conley, "WORK_SIZE", 100)
     test_conley(Case(located()), "uniform")
 
 

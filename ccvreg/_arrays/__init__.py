@@ -1,0 +1,1 @@
+"""Linear algebra and sums by group, on plain arrays."""

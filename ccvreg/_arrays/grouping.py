@@ -1,0 +1,30 @@
+"""Rows divided into clusters, periods, units or the levels of an effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ccvreg._arrays.kernels import is_constant_within
+from ccvreg._common.types import Array
+from ccvreg._storage import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Grouping:
+    """A partition of the rows: `codes` [N] index `labels`, and every label is in use."""
+
+    name: str
+    codes: Array
+    labels: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+
+def is_nested(inner: Grouping, outer: Grouping) -> bool:
+    """Tell whether each level of `inner` lies within one level of `outer`."""
+    if inner.codes is outer.codes:
+        return True
+    return inner.size >= outer.size and is_constant_within(outer.codes, inner.codes, inner.size)

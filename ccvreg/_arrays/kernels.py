@@ -1,0 +1,142 @@
+"""Grouped sums and cross-products of arrays, in pieces that stay in cache and in bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ccvreg._common.types import Array
+
+WORK_SIZE = 1 << 21
+"""The most numbers that a working array should hold, unless the data are as large."""
+
+_CHUNK = 1 << 15
+
+
+def spans(n_items: int, width: float, budget: int = WORK_SIZE) -> Iterator[slice]:
+    """Cut `n_items` of `width` numbers each into runs of about `budget` numbers."""
+    step = max(1, int(budget // max(width, 1)))
+    for start in range(0, n_items, step):
+        yield slice(start, min(start + step, n_items))
+
+
+def chunks(n_rows: int, n_groups: int = 1) -> Iterator[slice]:
+    """Cut rows into runs that fit in cache, yet are long beside a table of `n_groups`."""
+    return spans(n_rows, 1, max(_CHUNK, 16 * n_groups))
+
+
+def group_sum(values: Array, codes: Array, n_groups: int, scale: Array | None = None) -> Array:
+    """Sum `values` [n, P], times `scale` [n], by group: [n_groups, P]."""
+    total = np.zeros((values.shape[1], n_groups))
+    for rows in chunks(len(codes), n_groups):
+        for j, column in enumerate(values[rows].T):
+            scaled = column if scale is None else column * scale[rows]
+            total[j] += _add_up(scaled, codes[rows], n_groups)
+    return total.T
+
+
+def _add_up(values: Array, codes: Array, n_groups: int) -> Array:
+    """Do what `np.bincount` does, without its pass to check the codes."""
+    total = np.zeros(n_groups)
+    np.add.at(total, codes.astype(np.intp, copy=False), values.astype(float, copy=False))
+    return total
+
+
+def cross_product(values: Array, scale: Array | None = None) -> Array:
+    """Return Σ (scale · values)² [P, P] without holding the scaled array."""
+    total = np.zeros((values.shape[1],) * 2)
+    for rows in chunks(len(values)):
+        part = values[rows] if scale is None else values[rows] * scale[rows, None]
+        total += part.T @ part
+    return total
+
+
+def stable_order(codes: Array, n_groups: int) -> Array:
+    """Sort rows by group. Narrow codes make numpy choose its radix sort."""
+    return np.argsort(codes.astype(np.min_scalar_type(n_groups)), kind="stable")
+
+
+def representatives(codes: Array, n_groups: int) -> Array:
+    """Return the position of one row of each group."""
+    rows = np.zeros(n_groups, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def is_constant_within(values: Array, codes: Array, n_groups: int) -> bool:
+    """Tell whether `values` [n] takes one value in each group."""
+    seen = np.empty(n_groups, dtype=values.dtype)
+    for rows in (slice(4096), slice(None)):
+        seen[codes[rows]] = values[rows]
+        if not np.array_equal(seen[codes[rows]], values[rows]):
+            return False
+    return True
+
+
+def compact(codes: Array, n_values: int) -> tuple[Array, Array]:
+    """Renumber `codes` in [0, n_values) without gaps. Return the new codes and the old values."""
+    if n_values > 4 * len(codes) + 1024:
+        values, inverse = np.unique(codes, return_inverse=True)
+        return inverse, values
+    used = np.zeros(n_values, dtype=bool)
+    used[codes] = True
+    if used.all():
+        return codes, np.arange(n_values)
+    return (np.cumsum(used) - 1)[codes], np.flatnonzero(used)
+
+
+def group_batches(
+    codes: Array, n_groups: int, width: int, cells_per_group: int = 1
+) -> Iterator[tuple[slice, list[slice] | list[Array]]]:
+    """Yield runs of groups whose tables of `width` numbers a group fit `WORK_SIZE`, with their rows."""
+    runs = list(spans(n_groups, width))
+    if len(runs) == 1:
+        yield runs[0], list(chunks(len(codes), n_groups * cells_per_group))
+        return
+    order = stable_order(codes, n_groups)
+    ends = np.concatenate([[0], np.cumsum(np.bincount(codes, minlength=n_groups))])
+    for run in runs:
+        rows = order[ends[run.start] : ends[run.stop]]
+        n_cells = (run.stop - run.start) * cells_per_group
+        yield run, [rows[part] for part in chunks(len(rows), n_cells)]
+
+
+class Grouper:
+    """Cross-products by group for one set of codes."""
+
+    def __init__(self, codes: Array, n_groups: int) -> None:
+        self.codes, self.n_groups = codes, n_groups
+
+    def gram(self, values: Array) -> Array:
+        """Return Σ v v' [n_groups, P, P] over the rows v of `values` [n, P]."""
+        width = values.shape[1]
+        out = np.zeros((self.n_groups, width, width))
+        if width <= 3:
+            for i in range(width):
+                for j in range(i + 1):
+                    product = values[:, i] * values[:, j]
+                    out[:, i, j] = out[:, j, i] = _add_up(product, self.codes, self.n_groups)
+            return out
+        rows, padding, occupied, first_tile = self._tiles
+        tiles = np.take(values.T, rows, axis=1)
+        tiles.reshape(width, -1)[:, padding] = 0
+        products = tiles.transpose(1, 0, 2) @ tiles.transpose(1, 2, 0)
+        one_each = len(products) == len(first_tile)
+        out[occupied] = products if one_each else np.add.reduceat(products, first_tile)
+        return out
+
+    @cached_property
+    def _tiles(self) -> tuple[Array, Array, Array, Array]:
+        """Lay each group's rows out in equal tiles, so that one batched product serves all."""
+        sizes = np.bincount(self.codes, minlength=self.n_groups)
+        occupied = np.flatnonzero(sizes)
+        sizes = sizes[occupied]
+        length = int(min(256, sizes.max(), np.ceil(1.5 * sizes.mean())))
+        n_tiles = -(-sizes // length)
+        first_tile = np.cumsum(n_tiles) - n_tiles
+        shift = np.repeat(first_tile * length - (np.cumsum(sizes) - sizes), sizes)
+        rows = np.full(n_tiles.sum() * length, -1)
+        rows[np.arange(len(self.codes)) + shift] = stable_order(self.codes, self.n_groups)
+        return rows.reshape(-1, length), np.flatnonzero(rows < 0), occupied, first_tile

@@ -1,0 +1,59 @@
+"""How much the assignment probabilities vary between clusters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._common.types import Array
+from ccvreg._sums.base import CellSums
+
+
+def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None:
+    """Estimate the assignment process of the `chosen` [G] clusters, each of two units or more.
+
+    Return the covariance [A, A] of their probabilities, net of sampling noise, about the means
+    that regressors constant within clusters predict; and those means [chosen, A]. Return None
+    if those regressors leave no degrees of freedom.
+    """
+    shares = cells.count / cells.sizes[:, None]
+    unexplained = explain(shares, cells.traits, cells.coarser, cells.sizes)[0][chosen]
+    shares, size = shares[chosen], cells.sizes[chosen].astype(float)
+    traits, coarser = cells.traits[chosen], cells.coarser[chosen]
+
+    noise_level = np.mean((shares * (1 - shares)).sum(axis=1) * size / (size - 1))
+    weights = size
+    for _ in range(2):
+        weights = weights / weights.sum()
+        residuals, leverage = explain(shares, traits, coarser, weights)
+        free = weights * (1 - leverage)
+        if free.sum() < 1e-8:
+            return None
+        scaled = free / (size - 1)
+        noise = np.diag(scaled @ shares) - outer_sum(shares, scaled)
+        values, vectors = np.linalg.eigh((outer_sum(residuals, weights) - noise) / free.sum())
+        spread = (vectors * np.maximum(values, 0)) @ vectors.T
+        weights = 1 / (np.trace(spread) + noise_level / size)
+    gap = size @ unexplained / size.sum()
+    return spread + np.outer(gap, gap), shares - unexplained
+
+
+def explain(shares: Array, traits: Array, coarser: Array, weights: Array) -> tuple[Array, Array]:
+    """Regress `shares` [G, A] on `traits` and on dummies for `coarser`, with `weights`.
+
+    Return the residuals and the leverages.
+    """
+    coarser, present = compact(coarser, coarser.max() + 1)
+    weight_sum = np.bincount(coarser, weights)[coarser]
+    table = np.hstack([shares, traits])
+    table -= group_sum(table, coarser, len(present), weights)[coarser] / weight_sum[:, None]
+    root = np.sqrt(weights)[:, None]
+    residuals, centred = np.split(table, [shares.shape[1]], axis=1)
+    leverage = weights / weight_sum
+    if traits.shape[1]:
+        left, values, _ = np.linalg.svd(centred * root, full_matrices=False)
+        left = left[:, values > 1e-7 * np.linalg.norm(traits * root)]
+        residuals = residuals - left @ (left.T @ (residuals * root)) / root
+        leverage += (left**2).sum(axis=1)
+    return residuals, leverage

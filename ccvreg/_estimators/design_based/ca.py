@@ -1,0 +1,41 @@
+"""The cluster-adjusted variance of Abadie, Athey, Imbens and Wooldridge (2017)."""
+
+from __future__ import annotations
+
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.design_based.common import (
+    TreatmentVariance,
+    cluster_effects,
+    design_based,
+    require_two_arms,
+)
+from ccvreg._sums.base import CellSums, Sums
+from ccvreg.exceptions import NotApplicableError
+
+
+def ca(sums: Sums, sampling: Sampling) -> Estimate:
+    """CR0 less Σ N_m² (τ_m - τ)² / N²."""
+    require_two_arms("CA", sums)
+    if sums.fit.basis.shape[1] > 2 or sums.fit.absorbed:
+        raise NotApplicableError(
+            "CA is for a regression on the treatment alone, without controls or fixed effects. "
+            "Use CCV-BC."
+        )
+    if sampling.q < 1:
+        raise NotApplicableError("CA is for samples that hold every cluster (q = 1). Use CCV-BC.")
+
+    def variance(cells: CellSums) -> TreatmentVariance:
+        adjusted = cells.cr0 - outer_sum(cluster_effects(cells) * cells.sizes[:, None])
+        if (adjusted.diagonal() <= 1e-10 * cells.hc0.diagonal()).any():
+            raise NotApplicableError(
+                "CA's variance is not positive here: noise in the cluster effects outweighs the "
+                "cluster variance. Use CCV-BC, which subtracts that noise."
+            )
+        return TreatmentVariance(adjusted, "The cluster-adjusted variance of Abadie et al. (2017).")
+
+    return design_based("CA", sums, sampling, variance)
+
+
+CA = Estimator("CA", ca, design_based=True)

@@ -1,0 +1,56 @@
+"""CCV-BC, ccvreg's bias-corrected CCV: equation 2 of Abadie et al. (2023), term by term."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.design_based.assignment import fit_assignment
+from ccvreg._estimators.design_based.common import (
+    TreatmentVariance,
+    UseCluster,
+    design_based,
+    fixed_effects_ccv,
+)
+from ccvreg._sums.base import CellSums, Sums
+
+
+def ccv_bc(sums: Sums, sampling: Sampling) -> Estimate:
+    """Estimate the variance without splitting, by subtracting the noise of the cell means."""
+
+    def variance(cells: CellSums) -> TreatmentVariance:
+        if cells.fixed_effects:
+            return fixed_effects_ccv(cells, sampling.q)
+        usable = np.asarray((cells.count >= 2).all(axis=1))
+        if usable.sum() < 2:
+            raise UseCluster("fewer than two clusters have at least two units in each arm")
+        assignment = fit_assignment(cells, usable)
+        if assignment is None:
+            raise UseCluster("regressors that are constant within clusters leave no spread to see")
+        spread, shares = assignment
+        count, means = cells.count[usable].astype(float), cells.means[usable]
+        size = count.sum(axis=1)
+        noise = cells.scatter[usable] / (count * (count - 1))[..., None, None]
+
+        pairs = size * (size - 1)
+        weighted = (pairs[:, None, None] * means).reshape(-1, means.shape[2])
+        assigned = weighted.T @ (spread @ means).reshape(weighted.shape)
+        assigned -= np.tensordot(pairs[:, None] * np.diag(spread), noise, 2)
+        effects = outer_sum(np.einsum("ga,gat->gt", shares, means), size)
+        effects -= np.tensordot(size[:, None] * shares**2, noise, 2)
+        unusable = outer_sum(cells.influence[0][~usable].sum(axis=1))
+        robust = cells.influence[1][usable].sum(axis=(0, 1))
+
+        weight = sampling.q * cells.weight(usable)
+        meat = robust + unusable + assigned - sampling.p * effects
+        return TreatmentVariance(
+            weight * meat + (1 - weight) * cells.cr0,
+            "Bias-corrected CCV, ccvreg's own extension of Abadie et al. (2023).",
+        )
+
+    return design_based("CCV-BC", sums, sampling, variance)
+
+
+CCV_BC = Estimator("CCV-BC", ccv_bc, design_based=True)

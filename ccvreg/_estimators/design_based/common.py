@@ -1,0 +1,140 @@
+"""What the design-based estimators share: checks before, and the whole matrix after.
+
+Each of them supplies only the variance of the treatment's coefficients, from sums by cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ccvreg._arrays.matrices import graft, raise_nonpositive
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate
+from ccvreg._estimators.design_based import guards, shrinkage
+from ccvreg._estimators.sandwich.cluster import cluster
+from ccvreg._notes import Note, listing
+from ccvreg._sums.base import CellSums, Sums
+from ccvreg.exceptions import AssumptionWarning, CovarianceWarning, NotApplicableError
+
+Q_ASSUMED = Note(
+    "q = 1 was assumed: the sample holds every cluster of the population that the estimate is "
+    "about. If the clusters are a sample of many, the error can be half the truth. Give "
+    "cluster_fraction or population_clusters; cluster_fraction=1 confirms q = 1.",
+    AssumptionWarning,
+)
+
+
+@dataclass(frozen=True)
+class TreatmentVariance:
+    """A design-based variance [T, T] of the treatment's coefficients."""
+
+    variance: Array
+    method: str
+    notes: tuple[Note, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+class UseCluster(Exception):
+    """Raised by an estimator that cannot improve on the cluster variance. Holds the reason."""
+
+
+def design_based(
+    name: str, sums: Sums, sampling: Sampling, variance: Callable[[CellSums], TreatmentVariance]
+) -> Estimate:
+    """Check the design, call `variance`, and give all other coefficients the clustered error."""
+    cells, fit, columns = sums.cells, sums.fit, list(sums.treatment.columns)
+    if not fit.spans_constant:
+        raise NotApplicableError(
+            "Design-based errors need an intercept, or columns that add up to a constant. "
+            "Remove '0 +' or '- 1' from the formula, or add a constant column."
+        )
+    if cells.fixed_effects and not cells.varying.any():
+        raise NotApplicableError(
+            "The treatment is constant within every cluster, and the model gives each cluster a "
+            "level of its own, so its effect is not identified apart from those. Drop any cluster "
+            "fixed effects and use cov_type='cluster', which needs several clusters in each arm."
+        )
+    clustered = cluster(sums, sampling)
+    findings = guards.inspect(sums)
+    notes = [finding.note for finding in findings]
+    try:
+        if not fit.identified[list(sums.treatment.main)].all():
+            raise UseCluster("the treatment is collinear with other regressors")
+        if not cells.varying.any():
+            raise UseCluster("the treatment is constant within every cluster")
+        if any(finding.needs_cluster for finding in findings):
+            raise UseCluster("the data are a policy panel")
+        block = variance(cells)
+    except UseCluster as reason:
+        notes = [note for note in notes if note.warning]
+        notes.append(Note(f"{name} gives the cluster variance, because {reason}."))
+        return _fall_back(clustered, cells, columns).noting(*notes)
+
+    robust_weight = 1 - block.details.get("cluster_weight", 1 - sampling.q)
+    notes += [*block.notes, *shrinkage.cautions(sums, block.variance, robust_weight)]
+    mended = raise_nonpositive(block.variance, cells.hc0, cells.cr0)
+    if mended is not None:
+        what = "variance" if len(columns) == 1 else "variance, in some direction,"
+        text = f"{name}'s {what} was not positive. The larger of HC0 and CR0 is used there."
+        notes.append(Note(text, CovarianceWarning))
+    if not sampling.q_given:
+        notes.append(Q_ASSUMED)
+    return Estimate(
+        cov=graft(block.variance if mended is None else mended, clustered.cov, columns),
+        df=clustered.df,
+        method=block.method,
+        notes=(*notes, *(note for note in clustered.notes if note.warning)),
+        covered=tuple(columns),
+        details=block.details,
+    )
+
+
+def _fall_back(clustered: Estimate, cells: CellSums, columns: list[int]) -> Estimate:
+    """Return the cluster variance, unless it is zero by construction."""
+    estimate = replace(clustered, fell_back=True)
+    block = clustered.cov[np.ix_(columns, columns)]
+    if (np.diag(block) >= 1e-10 * np.diag(cells.hc0)).all():
+        return estimate
+    text = "The cluster variance of the treatment is zero by construction, so HC0 is used."
+    cov = graft(block + cells.hc0, clustered.cov, columns)
+    return replace(estimate, cov=cov).noting(Note(text, CovarianceWarning))
+
+
+def fixed_effects_ccv(cells: CellSums, q: float) -> TreatmentVariance:
+    """Equation 20 of Abadie et al. (2023): λ CR0 + (1 - λ) HC0.
+
+    With several arms, λ is the largest over pairs of arms.
+    """
+    if cells.varying.sum() < 2:
+        raise UseCluster("the treatment varies within only one cluster")
+    shares = cells.count / cells.sizes[:, None]
+    evenness = 1.0
+    for arm in range(1, shares.shape[1]):
+        own, others = shares[:, [arm]], shares[:, :arm]
+        h = own * others / np.maximum(own + others, 1e-300)
+        ratios = h.mean(axis=0) ** 2 / np.maximum((h**2).mean(axis=0), 1e-300)
+        evenness = min(evenness, float(ratios.min()))
+    weight = 1 - q * evenness
+    return TreatmentVariance(
+        weight * cells.cr0 + (1 - weight) * cells.hc0,
+        f"Equation 20 of Abadie et al. (2023), with weight {weight:.3f} on CR0.",
+        details={"cluster_weight": weight},
+    )
+
+
+def require_two_arms(name: str, sums: Sums) -> None:
+    arms = sums.treatment.arms
+    if len(arms) > 2:
+        raise NotApplicableError(
+            f"{name} has no form for several arms ({listing(arms, 4)}). Use CCV-BC or TSCB."
+        )
+
+
+def cluster_effects(cells: CellSums) -> Array:
+    """Return g [G, T], which carries a cluster's treatment effect; zero unless it is mixed."""
+    return np.einsum("a,gat->gt", cells.shares, cells.means) * cells.mixed[:, None]

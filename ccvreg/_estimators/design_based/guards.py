@@ -1,0 +1,217 @@
+"""Checks that the data fit the design that the design-based estimators assume.
+
+That design: within a cluster, each unit is assigned independently and with one probability.
+Each test runs at a level of 0.5% or less, so that warnings on sound designs stay rare.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from ccvreg._arrays.kernels import group_sum, is_constant_within
+from ccvreg._common.types import Array
+from ccvreg._estimators.design_based.assignment import explain
+from ccvreg._evidence.agreement import MOSTLY_CONSTANT, agreement, count_by_arm, is_pure, tolerated
+from ccvreg._evidence.search import Crosstab
+from ccvreg._notes import Note, listing
+from ccvreg._sums.base import CellSums, Sums
+from ccvreg.exceptions import DesignWarning
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One way in which the data contradict the design."""
+
+    kind: str
+    """policy-panel, group-assignment, strata, second-arm, interaction or explained-shares."""
+    variable: str
+    note: Note
+    needs_cluster: bool = False
+    """Whether design-based estimators give way to the cluster variance."""
+
+
+_FOUND: WeakKeyDictionary[CellSums, tuple[Finding, ...]] = WeakKeyDictionary()
+
+
+def inspect(sums: Sums) -> list[Finding]:
+    """Run every check, once for all the estimators that share these sums."""
+    if sums.cells not in _FOUND:
+        _FOUND[sums.cells] = tuple(_inspect(sums.cells, sums.clusters.name))
+    return list(_FOUND[sums.cells])
+
+
+def _inspect(cells: CellSums, cluster: str) -> list[Finding]:
+    if not cells.varying.any():
+        return []
+    found = [_check_crosstab(table, cells, cluster) for table in cells.evidence.crosstabs]
+    findings = sorted((f for f in found if f is not None), key=lambda f: not f.needs_cluster)
+    if findings and findings[0].needs_cluster:
+        return findings[:1]
+    explained = {finding.variable for finding in findings if finding.kind != "strata"}
+    findings = [f for f in findings if f.kind != "strata" or f.variable not in explained]
+    by_kind = {finding.kind: finding for finding in reversed(findings)}
+    return [*by_kind.values(), *_second_arms(cells), *_interactions(cells), *_explained(cells)]
+
+
+def _warning(kind: str, variable: str, text: str, needs_cluster: bool = False) -> Finding:
+    return Finding(kind, variable, Note(text, DesignWarning), needs_cluster)
+
+
+def _check_crosstab(table: Crosstab, cells: CellSums, cluster: str) -> Finding | None:
+    name, n_levels = table.name, int(table.level.max()) + 1
+    nested = is_constant_within(table.cluster, table.level, n_levels)
+    if is_pure(table.count):
+        return _constant_in_cells(table, cells, cluster, nested, exactly=True)
+    if nested and table.role == "effect" and not table.dummy:
+        if _heterogeneity(table, cells) >= 0.005:
+            return None
+        text = (
+            f"{name} predicts the treatment within clusters, so the assignment probability varies "
+            "inside them and design-based errors can be too small. Use those strata as groups, "
+            "or cov_type='cluster'."
+        )
+        return _warning("strata", name, text)
+    correlation, z = agreement(table.cluster, table.count, None if nested else table.level)
+    if z > 4 and correlation > MOSTLY_CONSTANT:
+        return _constant_in_cells(table, cells, cluster, nested, exactly=False)
+    if z > 4 and correlation > tolerated(table.role, nested) and not table.dummy:
+        text = (
+            f"The treatment is correlated within {cluster} × {name} cells ({correlation:.2f}), as "
+            "when a policy reaches part of a cell, or units are followed over time. Design-based "
+            "errors can then be far too small. Use cov_type='cluster'."
+        )
+        return _warning("strata", name, text)
+    return None
+
+
+def _constant_in_cells(
+    table: Crosstab, cells: CellSums, cluster: str, nested: bool, exactly: bool
+) -> Finding | None:
+    """Tell a policy panel from assignment by group, and both from chance."""
+    name, n_levels, arm = table.name, int(table.level.max()) + 1, table.count.argmax(axis=1)
+    declared = table.role in ("effect", "time")
+    if not declared and not nested and is_constant_within(arm, table.level, n_levels):
+        return None  # The variable defines the treatment, as years of schooling do college.
+    fact = (
+        f"{table.dummy or 'The treatment'} is {'' if exactly else 'nearly '}constant within each "
+        f"{cluster} × {name} cell"
+    )
+    dense = declared or len(arm) >= 0.3 * n_levels * len(cells.count)
+    if not nested and dense and _persists(table.cluster, arm, table.count.shape[1]):
+        text = (
+            f"{fact} and persists from one {name} to the next: a policy panel. "
+            "Difference-in-differences needs the cluster variance; design-based errors would be "
+            "far too small."
+        )
+        if table.role == "column":
+            text += f" If {name} is the period, give time={name!r}."
+        return _warning("policy-panel", name, text, table.role != "column")
+    if exactly and _log_chance_of_constancy(table, cells) >= np.log(1e-4):
+        return None
+    fix = f"give assignment={name if table.role != 'effect' else _bare(name)!r}"
+    if table.dummy or not exactly:
+        fix = "use cov_type='cluster'" + (f", or correct the exceptions and {fix}" * (not exactly))
+    text = (
+        f"{fact}, so it looks assigned by group, and design-based errors would be too small. "
+        f"If so, {fix}."
+    )
+    return _warning("group-assignment", name, text)
+
+
+def _bare(term: str) -> str:
+    return term[2:-1].partition(",")[0] if term.startswith("C(") and ":" not in term else term
+
+
+def _persists(cluster: Array, arm: Array, n_arms: int) -> bool:
+    """Test whether `arm`, in order within clusters, switches less often than chance would."""
+    n_clusters = int(cluster.max()) + 1
+    inside = cluster[1:] == cluster[:-1]
+    switch = inside & (arm[1:] != arm[:-1])
+    count = count_by_arm(cluster, n_clusters, arm, n_arms).astype(float)
+    count = count[np.count_nonzero(count, axis=1) > 1]
+    n = count.sum(axis=1)
+
+    # Adoption that is never reversed has an exact chance, even in two periods.
+    steps = np.unique(arm[:-1][switch] * n_arms + arm[1:][switch])
+    one_way = not np.isin(steps % n_arms * n_arms + steps // n_arms, steps).any()
+    orders = special.gammaln(n + 1).sum() - special.gammaln(count + 1).sum()
+    if one_way and switch.sum() == np.count_nonzero(count) - len(n) and orders > np.log(400):
+        return True
+
+    # Otherwise the runs test of Wald and Wolfowitz, pooled over clusters.
+    squares, cubes = (count**2).sum(axis=1), (count**3).sum(axis=1)
+    expected = (n - squares / n).sum()
+    variance = ((squares * (squares + n * (n + 1)) - 2 * n * cubes - n**3) / (n**2 * (n - 1))).sum()
+    return bool(expected - switch.sum() - 0.5 > 3.1 * np.sqrt(max(variance, 0)))
+
+
+def _log_chance_of_constancy(table: Crosstab, cells: CellSums) -> float:
+    """Return the log of the chance that independent assignment leaves every cell with one arm."""
+    size = table.count.sum(axis=1)
+    total = group_sum(table.count, table.cluster, len(cells.count))[table.cluster[size > 1]]
+    size = size[size > 1, None]
+    possible = total >= size
+    ways = special.gammaln(total + 1) - special.gammaln(np.where(possible, total - size, 0) + 1)
+    n = total.sum(axis=1, keepdims=True)
+    ways -= special.gammaln(n + 1) - special.gammaln(n - size + 1)
+    chances = np.exp(np.where(possible, ways, -np.inf)).sum(axis=1)
+    return float(np.log(np.maximum(chances, 1e-300)).sum())
+
+
+def _heterogeneity(table: Crosstab, cells: CellSums) -> float:
+    """Return the p-value of Pearson's test that the strata of each cluster share its shares."""
+    expected = (
+        table.count.sum(axis=1)[:, None] * (cells.count / cells.sizes[:, None])[table.cluster]
+    )
+    terms = (table.count - expected) ** 2 / np.maximum(expected, 1e-300)
+    by_cluster = group_sum(terms, table.cluster, len(cells.count)).sum(axis=1)
+    statistic = by_cluster @ (1 - 1 / cells.sizes)
+    df = (np.bincount(table.cluster) - 1) @ (np.count_nonzero(cells.count, axis=1) - 1)
+    return float(special.chdtrc(df, statistic)) if df else 1.0
+
+
+def _second_arms(cells: CellSums) -> Iterator[Finding]:
+    treated = 1 - cells.count[:, 0] / cells.sizes
+    names = [name for name, rows in cells.evidence.exclusive.items() if rows @ treated > 7]
+    if names:
+        text = (
+            f"{listing(names)} is never 1 together with the treatment, so it looks like a second "
+            "arm. As a control it makes design-based errors too small: list both in treatment=."
+        )
+        yield _warning("second-arm", names[0], text)
+
+
+def _interactions(cells: CellSums) -> Iterator[Finding]:
+    names = cells.evidence.cluster_interactions
+    if names:
+        text = (
+            f"{listing(names, 3)} interacts the treatment with a variable that is constant within "
+            "clusters. Design-based errors hold if it is a fixed trait of the cluster; if it was "
+            "assigned they are far too small, so use cov_type='cluster'."
+        )
+        yield _warning("interaction", names[0], text)
+
+
+def _explained(cells: CellSums) -> Iterator[Finding]:
+    if cells.fixed_effects or (cells.traits.shape[1] < 2 and not cells.coarser.any()):
+        return
+    shares, n_clusters = cells.count / cells.sizes[:, None], len(cells.count)
+    weights = np.sqrt(cells.sizes)
+    residuals, leverage = explain(shares, cells.traits, cells.coarser, weights)
+    used = round(leverage.sum()) - 1
+    left = weights @ (residuals**2).sum(axis=1)
+    total = weights @ ((shares - weights @ shares / weights.sum()) ** 2).sum(axis=1)
+    free = n_clusters - used - 1
+    if used < 1 or free < 1 or total < 1e-20:
+        return
+    if special.betainc(free / 2, used / 2, min(left / total, 1)) < 0.005:
+        text = (
+            f"Regressors that are constant within clusters explain {1 - left / total:.0%} of the "
+            "spread in treated shares. CCV and TSCB are then conservative; CCV-BC allows for it."
+        )
+        yield Finding("explained-shares", "", Note(text))

@@ -1,0 +1,56 @@
+"""How far fitting many effects shrinks the design-based errors.
+
+They are built on HC0, as in Abadie et al. (2023), whose clusters are large. An effect fitted on n
+units takes 1/n of their squared residuals, so with matched pairs HC0 is half the true variance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._notes import Note
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import DesignWarning
+
+NOTICEABLE, SERIOUS = 0.94, 0.88
+"""Shares of the true standard error, below which there is a note and a warning."""
+
+
+def share_of_truth(sums: Sums, variance: Array, robust_weight: float) -> float:
+    """Return about what share of the truth the smallest error in `variance` [T, T] is.
+
+    `robust_weight` is the weight of HC0 in it.
+    """
+    lost, own = min(_lost_share(sums), 0.99), np.diag(variance)
+    missing = robust_weight * np.diag(sums.cells.hc0) * lost / (1 - lost)
+    return float(np.sqrt(own[own > 0] / (own + missing)[own > 0]).min(initial=1))
+
+
+def cautions(sums: Sums, variance: Array, robust_weight: float) -> list[Note]:
+    share = share_of_truth(sums, variance, robust_weight)
+    if share >= NOTICEABLE:
+        return []
+    text = (
+        f"There are few units for each fixed effect or control, so the design-based error is only "
+        f"about {share:.0%} of the truth. Prefer cov_type='cluster'."
+    )
+    return [Note(text, DesignWarning if share < SERIOUS else None)]
+
+
+def _lost_share(sums: Sums) -> float:
+    """Return the mean leverage of the units that identify the treatment's effect."""
+    cells, fit = sums.cells, sums.fit
+    own, others = 0.0, fit.n_rows - fit.df_resid
+    if cells.fixed_effects:
+        sizes = cells.sizes[cells.varying]
+        own, others = len(sizes) / sizes.sum(), others - len(cells.sizes)
+    lost = own + others / fit.n_rows
+    if lost - own > 0.05 and fit.absorbed and cells.has_rows:
+        # Levels in which the treatment does not vary, singletons among them, cost it nothing.
+        rows = sums.rows
+        squares = (rows.x @ fit.basis[sums.treatment.main[0]]) ** 2
+        each = [np.bincount(e.codes, squares) @ (1 / np.bincount(e.codes)) for e in rows.absorbed]
+        seen = sum(each) / max(squares.sum(), 1e-300) + rows.x.shape[1] / fit.n_rows
+        lost = min(lost, max(own, seen))
+    return float(lost)

@@ -1,0 +1,201 @@
+"""The two-stage cluster bootstrap: Algorithm 1 of Abadie et al. (2023)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccvreg._arrays.kernels import WORK_SIZE, spans
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._common import options
+from ccvreg._common.progress import progress
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.design_based.common import TreatmentVariance, UseCluster, design_based
+from ccvreg._estimators.design_based.tscb_moments import Moments
+from ccvreg._estimators.design_based.tscb_stage_one import StageOne
+from ccvreg._notes import Note
+from ccvreg._sums.base import CellSums, Sums
+from ccvreg.exceptions import DesignWarning
+
+_RIDGE = 1e-11
+
+
+def tscb(
+    sums: Sums,
+    sampling: Sampling,
+    *,
+    method: str = "moments",
+    n_boot: int = 2000,
+    rng: options.Seed = options.DEFAULT_SEED,
+) -> Estimate:
+    """Bootstrap the mixed clusters, and add the cluster variance of the rest."""
+
+    def variance(cells: CellSums) -> TreatmentVariance:
+        if cells.mixed.sum() < 2:
+            raise UseCluster("fewer than two clusters have every arm")
+        stage = StageOne(cells.count, cells.mixed, sampling.q, options.generator(rng))
+        if method == "resample":
+            boot, how = _resampled(cells, stage, n_boot), f"{n_boot:,} resamples"
+        elif _draws_are_cheap(cells):
+            boot, how = _drawn(cells, stage, n_boot), f"{n_boot:,} draws, stage 2 by moments"
+        else:
+            boot, how = _linearised(cells, stage, n_boot), "both stages by moments"
+        weight = cells.weight(cells.mixed)
+        return TreatmentVariance(
+            weight * (boot + _single_arm_terms(cells)) + (1 - weight) * cells.cr0,
+            f"Algorithm 1 of Abadie et al. (2023), with {how}, {options.describe_seed(rng)}.",
+            _cautions(cells),
+            {"method": method, "n_boot": n_boot, "rng": rng},
+        )
+
+    return design_based("TSCB", sums, sampling, variance)
+
+
+def _resampled(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
+    """Draw both stages and refit."""
+    fixed_gram, fixed_score = _fixed_part(cells, stage)
+    estimates = []
+    for _ in progress(range(n_boot), "TSCB draws"):
+        gram, score = fixed_gram.copy(), fixed_score.copy()
+        for _, count in stage.draw(1):
+            part = cells.resample(count[0], stage.rng)
+            gram += part[0]
+            score += part[1]
+        loadings, identified = _loadings(gram[None], cells.target)
+        estimates.append(loadings[identified] @ score)
+    return _covariance(np.concatenate(estimates))
+
+
+def _fixed_part(cells: CellSums, stage: StageOne) -> tuple[Array, Array]:
+    """Return the Gram matrix and the score of the clusters that lack an arm."""
+    rank = cells.target.shape[1]
+    gram, score = np.zeros((rank, rank)), np.zeros(rank)
+    if not cells.mixed.all():
+        for run, moments in _moments(cells):
+            gram += moments.gram(stage.fixed[None, run])[0]
+            score += moments.scores(stage.fixed[None, run])[0].sum(axis=0)
+    return gram, score
+
+
+def _drawn(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
+    """Draw stage 1; take the mean and variance of stage 2 from the cells' moments."""
+    moments = Moments.concatenate([part for _, part in _moments(cells)])
+    fixed_gram = moments.gram(stage.fixed[None])
+    fixed_score = moments.scores(stage.fixed[None]).sum(axis=1)
+    n_targets, rank = cells.target.shape
+    estimates, noise = [], np.zeros((n_targets, n_targets))
+    runs = list(spans(n_boot, cells.count.size * n_targets * moments.width + rank**2))
+    for run in progress(runs, "TSCB draws"):
+        n_draws = run.stop - run.start
+        layers = stage.draw(n_draws)
+        gram, score = np.repeat(fixed_gram, n_draws, 0), np.repeat(fixed_score, n_draws, 0)
+        for draws, count in layers:
+            gram[draws] += moments.gram(count)
+            score[draws] += moments.scores(count).sum(axis=1)
+        loadings, identified = _loadings(gram, cells.target)
+        loadings[~identified] = 0
+        estimates.append((loadings @ score[..., None])[identified, :, 0])
+        for draws, count in layers:
+            noise += moments.noise(count, loadings[draws])
+    means = np.concatenate(estimates)
+    return _covariance(means) + noise / len(means)
+
+
+def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
+    """Expand the estimate about the bootstrap's mean Gram matrix, making it a sum over clusters.
+
+    The variance is then a sum of the clusters' own. Each is measured on a few donors, since
+    the errors average out, and the draw of clusters at q < 1 is taken in closed form.
+    """
+    sizes = cells.sizes[cells.mixed].astype(float)
+    effective = (sizes**2).sum() ** 2 / (sizes**4).sum()
+    n_donors = int(np.clip(100_000 / effective, 2, n_boot))
+    n_targets, rank = cells.target.shape
+
+    gram, score = np.zeros((rank, rank)), np.zeros(rank)
+    for run, moments in _moments(cells):
+        for count in stage.counts(run, n_donors, rank):
+            count = count + stage.fixed[run]
+            gram += moments.gram(count, pooled=True)[0] / n_donors
+            score += moments.scores(count).sum(axis=(0, 1)) / n_donors
+    loadings = _loadings(gram[None], cells.target)[0][0]
+    centre = np.linalg.solve(gram + _RIDGE * np.eye(rank), score)
+
+    within, noise = np.zeros((2, n_targets, n_targets))
+    means = np.zeros((len(cells.count), n_targets))
+    for run, moments in _moments(cells):
+        moments = moments.project(loadings, centre)
+        for count in stage.counts(run, n_donors, n_targets * moments.width):
+            influence = moments.scores(count)
+            means[run] += influence.sum(axis=0) / n_donors
+            within += outer_sum(influence)
+            identity = np.broadcast_to(np.eye(n_targets), (len(count), n_targets, n_targets))
+            noise += moments.noise(count, identity) / n_donors
+    within = (within - n_donors * outer_sum(means)) / (n_donors - 1)
+    between = len(sizes) * np.atleast_2d(np.cov(means[cells.mixed].T)) - within / n_donors
+    return within + noise + stage.copies_variance() * between
+
+
+def _draws_are_cheap(cells: CellSums) -> bool:
+    n_targets, rank = cells.target.shape
+    width = 2 * rank + 2 if cells.fixed_effects else rank
+    table = cells.count.size * width**2
+    return len(cells.count) <= 500 and table <= WORK_SIZE and table * n_targets + rank**3 <= 2e6
+
+
+def _moments(cells: CellSums) -> Iterator[tuple[slice, Moments]]:
+    for sums in cells.moments():
+        yield sums.clusters, Moments.per_unit(sums, cells.count[sums.clusters])
+
+
+def _loadings(gram: Array, target: Array) -> tuple[Array, Array]:
+    """Return target H⁻¹ [B, T, r] for each H in `gram`, and whether it determines the target.
+
+    A tiny ridge lets a draw lack a rare control. It shows only where the target needs it.
+    """
+    right = np.broadcast_to(target.T, (len(gram), *target.T.shape))
+    loadings = np.linalg.solve(gram + _RIDGE * np.eye(gram.shape[1]), right).transpose(0, 2, 1)
+    identified = np.linalg.norm(loadings, axis=2) <= 1e6 * np.linalg.norm(target, axis=1)
+    return loadings, np.asarray(identified.all(axis=1))
+
+
+def _covariance(estimates: Array) -> Array:
+    if len(estimates) < 2:
+        raise UseCluster("the bootstrap samples do not identify the treatment's coefficient")
+    return np.atleast_2d(np.cov(estimates.T))
+
+
+def _single_arm_terms(cells: CellSums) -> Array:
+    """Return what holding the other clusters fixed leaves out. The paper has no such clusters."""
+    mixed = cells.mixed
+    terms = outer_sum(cells.influence[0][~mixed].sum(axis=1))
+    if not cells.fixed_effects:
+        gap = cells.count[mixed].sum(axis=0) / cells.sizes[mixed].sum() - cells.shares
+        terms += outer_sum(cells.sizes[mixed, None] * (gap @ cells.means[mixed]))
+    return terms
+
+
+def _cautions(cells: CellSums) -> tuple[Note, ...]:
+    median = np.median(cells.sizes)
+    if median >= 20:
+        return ()
+    text = (
+        f"The median cluster has only {median:g} units. TSCB needs about 20, and is too small "
+        "below that; prefer CCV-BC."
+    )
+    return (Note(text, DesignWarning),)
+
+
+TSCB = Estimator(
+    "TSCB",
+    tscb,
+    {
+        "method": options.choice("moments", "resample"),
+        "n_boot": options.whole(2),
+        "rng": options.seed,
+    },
+    design_based=True,
+)

@@ -1,0 +1,1 @@
+"""Estimators that use each cluster's block of the hat matrix, or refit."""

@@ -1,0 +1,114 @@
+"""CR2, the bias-reduced cluster covariance (Bell and McCaffrey, 2002).
+
+A cluster's residuals are multiplied by B^(-1/2), where B is their covariance if the errors are
+independent with equal variance. With fixed effects B is singular, and its pseudo-inverse serves
+(Pustejovsky and Tipton, 2018).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ccvreg._arrays.matrices import outer_sum
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters, flip
+from ccvreg._estimators.leverage.cr2_weights import compress_weighted
+from ccvreg._estimators.leverage.influence import lone_cluster_notes
+from ccvreg._estimators.leverage.satterthwaite import Adjusted, Satterthwaite
+from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
+from ccvreg._estimators.sandwich.cluster import cluster_notes
+from ccvreg._notes import listing
+from ccvreg._sums.base import Sums, needs_rows
+from ccvreg.exceptions import NotApplicableError
+
+MAX_NUMBERS = 300_000_000
+"""The most numbers kept for the degrees of freedom when absorbed effects become columns."""
+
+# A run of clusters in the eigenvectors of B: its eigenvalues, û, z = ω x, and the two factors.
+_Spectral = tuple[slice, Array, Array, Array, Array, Array | None]
+
+
+def cr2(sums: Sums, sampling: Sampling) -> Estimate:
+    """Sandwich(Σ (x'ω B^(-1/2) û)²), with Satterthwaite degrees of freedom."""
+    within = Within(sums)
+    rank, basis = within.rank, within.basis
+    scores, parts = within.scores.copy(), []
+    total, unseen = np.zeros((rank, rank)), np.zeros((rank, rank))
+    for run, values, resid, z, left, right in (_weighted if within.weighted else _plain)(within):
+        z = z[..., :rank]
+        regular = values > SINGULAR
+        stretch = regular / np.sqrt(np.where(regular, values, 1))
+        scores[run] += np.einsum("gms,gm->gs", z, (stretch - 1) * resid)
+        if rank:
+            total += outer_sum(z)
+            unseen += outer_sum(z[~regular])
+        factor = stretch[..., None]
+        parts.append(
+            Adjusted(
+                z * regular[..., None],
+                factor * left,
+                None if right is None else factor * right,
+                stretch.max(axis=1) > 10,
+            )
+        )
+    seen, lost = (np.einsum("ks,ks->k", basis @ square, basis) for square in (total, unseen))
+    notes = lone_cluster_notes(within, lost / np.where(seen > 0, seen, 1), "CR2")
+    test_df = Satterthwaite(basis, tuple(parts))
+    moves = scores @ basis.T
+    return Estimate(
+        moves.T @ moves,
+        np.array([test_df.eta(row[None]) for row in basis]),
+        "CR2, with no further factor, and Satterthwaite degrees of freedom (HTZ for joint tests).",
+        (*cluster_notes(sums), *notes),
+        test_df=test_df,
+    )
+
+
+def _plain(within: Within) -> Iterator[_Spectral]:
+    """B = I - x x'."""
+    if within.crossed:
+        _check_size(within, 1)
+    for block in compress_clusters(within):
+        values, x, resid = block.spectrum()
+        yield block.clusters, 1 - values, resid, x, x, None
+
+
+def _weighted(within: Within) -> Iterator[_Spectral]:
+    """B = S - S z x' - x z' S + x Ω x', where Ω = Σ z' S z over all clusters."""
+    if not within.in_memory:
+        raise needs_rows("CR2 with weights")
+    size = within.rank
+    if within.expanded_effects:
+        _check_size(within, 4)
+        size += within.expansion.width
+    stored = list(compress_weighted(within, size))
+    omega = sum(np.tensordot(b.z * b.spread[..., None], b.z, ((0, 1), (0, 1))) for b in stored)
+    while stored:
+        block = stored.pop(0)
+        right = block.spread[..., None] * block.z - block.x @ omega / 2
+        cross = right @ flip(block.x)
+        diagonal = block.spread[..., None] * np.eye(cross.shape[1])
+        values, vectors = np.linalg.eigh(diagonal - cross - flip(cross))
+        values[values < 1e-13 * values[:, -1:]] = 0
+        resid = np.einsum("gmi,gm->gi", vectors, block.resid)
+        back = flip(vectors)
+        yield block.clusters, values, resid, back @ block.z, back @ block.x, back @ right
+
+
+def _check_size(within: Within, copies: int) -> None:
+    size, sizes = within.rank + within.n_levels, within.clusters.sizes
+    numbers = copies * size * int(np.minimum(sizes, size).sum() + 2 * sizes.max())
+    if within.n_levels > MAX_LEVELS or numbers > MAX_NUMBERS:
+        names = listing(effect.name for effect in within.expanded_effects)
+        raise NotApplicableError(
+            f"CR2 needs a column for each of the {within.n_levels:,} absorbed levels of {names}, "
+            f"and {numbers:,} numbers in memory. The limits are {MAX_LEVELS:,} levels and "
+            f"{MAX_NUMBERS:,} numbers. Use cov_type='CR3' or wild_bootstrap_test()."
+        )
+
+
+CR2 = Estimator("CR2", cr2, use_t=True)

@@ -1,0 +1,26 @@
+"""CR3, the cluster jackknife (MacKinnon, Nielsen and Webb, 2023)."""
+
+from __future__ import annotations
+
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
+from ccvreg._estimators.leverage.within import Within
+from ccvreg._estimators.sandwich.cluster import cluster_notes
+from ccvreg._sums.base import Sums
+
+
+def cr3(sums: Sums, sampling: Sampling) -> Estimate:
+    """(G-1)/G · Σ (the estimate without a cluster - the full estimate)²."""
+    within = Within(sums)
+    moves, lost = leave_one_out(within, within.basis)
+    n_clusters = len(moves)
+    return Estimate(
+        moves.T @ moves * (n_clusters - 1) / n_clusters,
+        n_clusters - 1,
+        "CR3, the cluster jackknife about the full estimate, with factor (G-1)/G.",
+        (*cluster_notes(sums), *lone_cluster_notes(within, lost.sum(axis=0), "CR3")),
+    )
+
+
+CR3 = Estimator("CR3", cr3, use_t=True)

@@ -1,0 +1,102 @@
+"""Each cluster's leverage and influence (MacKinnon, Nielsen and Webb, 2023)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
+from ccvreg._estimators.leverage.refits import costs, refit_each
+from ccvreg._estimators.leverage.within import Within
+from ccvreg._notes import Note, listing
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import FewClustersWarning, NotApplicableError
+
+_MAX_OPERATIONS = 3e11
+"""About ten seconds: the most to spend on a diagnostic that nobody asked for by name."""
+
+
+@dataclass(frozen=True)
+class ClusterInfluence:
+    """Arrays [G], in the order of ``sums.clusters.labels``."""
+
+    leverage: Array
+    """The trace of the cluster's block of the hat matrix, once cluster dummies and absorbed
+    effects are partialled out. The sum is the number of regressors that remain."""
+    partial_leverage: Array
+    """The cluster's share of the variation in one regressor that the others leave. Sums to 1."""
+    estimate_without: Array
+    """The coefficient when the cluster is left out; NaN if it is then not identified."""
+
+
+def cluster_influence(sums: Sums, column: int) -> ClusterInfluence:
+    """Measure how much each cluster matters to the fit, and to the coefficient `column`."""
+    within, fit = Within(sums), sums.fit
+    if not fit.identified[column]:
+        raise NotApplicableError(f"The coefficient of {fit.names[column]} is not identified.")
+    if within.crossed and min(costs(within, within.clusters.size)) > _MAX_OPERATIONS:
+        raise NotApplicableError(
+            f"Leaving out each cluster takes long with {within.n_levels:,} absorbed levels that "
+            "cross the clusters, so it is done only for cov_type='CR3'."
+        )
+    loading = fit.basis[column]
+    partial = sums.clusters.gram_times(loading) @ loading / (loading @ loading)
+    moves, lost = leave_one_out(within, within.basis[[column]])
+    without = np.where(lost[:, 0] > 1e-8, np.nan, fit.params[column] + moves[:, 0])
+    return ClusterInfluence(_leverage(within), partial, without)
+
+
+def _leverage(within: Within) -> Array:
+    if within.in_memory:
+        squares = np.einsum("ns,ns->n", within.x, within.x) * within.weights
+        return np.bincount(within.codes, squares, within.clusters.size)
+    return np.concatenate([np.einsum("gmp,gmp->g", b.x, b.x) for b in compress_clusters(within)])
+
+
+def leave_one_out(within: Within, targets: Array) -> tuple[Array, Array]:
+    """Leave out each cluster in turn: the move is -(I - Gram)⁺ score.
+
+    Return how the `targets` [C, s] move [G, C], and the share of each one's classical variance
+    that lies in directions which only that cluster identifies [G, C].
+    """
+    n_clusters, rank = within.clusters.size, within.rank
+    if (refits := refit_each(within, targets, alone=False)) is not None:
+        return refits.moves, 1.0 * ~refits.identified
+
+    shifts, lost = -within.scores, np.zeros((n_clusters, len(targets)))
+    for block in compress_clusters(within):
+        values, x, resid = block.spectrum()
+        singular = values > 1 - SINGULAR
+        excess = np.where(singular, -1, values / np.where(singular, 1, 1 - values))
+        shifts[block.clusters] -= np.einsum("gms,gm->gs", x[..., :rank], excess * resid)
+        owner = block.clusters.start + np.nonzero(singular)[0]
+        np.add.at(lost, owner, (x[singular][:, :rank] @ targets.T) ** 2)
+    total = (targets**2).sum(axis=1)
+    return shifts @ targets.T, lost / np.where(total > 0, total, 1)
+
+
+def lone_cluster_notes(within: Within, lost: Array, name: str) -> list[Note]:
+    """Say which errors miss a share `lost` [K] of their variance, that one cluster alone holds."""
+    fit = within.fit
+    incidental = fit.identified & within.incidental(np.eye(len(fit.names)))
+    judged, dummies = fit.identified & ~incidental, within.clusters.has_dummies
+    if (dummies or judged.any()) and (lost[judged] > 1 - 1e-6).all():
+        raise NotApplicableError(
+            f"{name} is not defined here: each coefficient needs a cluster that no other can "
+            f"replace, so {within.clusters.size:,} clusters leave nothing to estimate a variance."
+        )
+    notes = []
+    if dummies:
+        terms = listing(np.array(fit.names)[incidental], 3)
+        notes.append(Note(f"{terms} act as cluster dummies, so their {name} errors mean nothing."))
+    names = [term for term, bad in zip(fit.names, judged & (lost > 0.01), strict=True) if bad]
+    if names:
+        text = (
+            f"Without one particular cluster, {listing(names)} cannot be estimated. {name} cannot "
+            "see that cluster's noise, so the errors of those terms are too small. For a treatment "
+            "in one cluster, use cluster_test(method='conley-taber')."
+        )
+        notes.append(Note(text, FewClustersWarning))
+    return notes

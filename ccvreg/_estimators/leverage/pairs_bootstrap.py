@@ -1,0 +1,65 @@
+"""The pairs cluster bootstrap: draw G clusters with replacement, and refit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._common import options
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
+from ccvreg._estimators.leverage.refits import resample
+from ccvreg._estimators.leverage.within import Within
+from ccvreg._estimators.sandwich.cluster import cluster_notes
+from ccvreg._notes import Note, listing
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import InputError, NotApplicableError
+
+MAX_NUMBERS = 200_000_000
+"""The most draws times coefficients."""
+
+
+def pairs_bootstrap(
+    sums: Sums, sampling: Sampling, *, n_boot: int = 999, rng: options.Seed = options.DEFAULT_SEED
+) -> Estimate:
+    """The covariance of the refitted coefficients, each over the draws that identify it."""
+    within, fit = Within(sums), sums.fit
+    if n_boot * len(fit.names) > MAX_NUMBERS:
+        raise InputError(
+            f"With {len(fit.names):,} coefficients, n_boot can be at most "
+            f"{MAX_NUMBERS // len(fit.names):,}, not {n_boot:,}."
+        )
+    refits = resample(within, within.basis, n_boot, options.generator(rng))
+    exempt = within.incidental(np.eye(len(fit.names))) | ~fit.identified
+    used = refits.identified | exempt
+    count = used.sum(axis=0)
+    if count.min() < 2:
+        names = listing(name for name, n in zip(fit.names, count, strict=True) if n < 2)
+        raise NotApplicableError(
+            f"Fewer than two of {n_boot:,} bootstrap draws identify {names}. "
+            "Raise n_boot, or use cov_type='CR3'."
+        )
+    centred = refits.moves - (refits.moves * used).sum(axis=0) / count
+    centred *= used / np.sqrt(count - 1)
+
+    notes, lost = cluster_notes(sums), np.zeros(len(count))
+    if count.min() < n_boot:
+        names = listing(name for name, n in zip(fit.names, count, strict=True) if n < n_boot)
+        text = f"Up to {n_boot - count.min():,} of {n_boot:,} draws do not identify {names}"
+        notes.append(Note(f"{text}, and are left out for those terms."))
+        if count.min() < 0.8 * n_boot:  # A given cluster is absent from a quarter or more.
+            lost = leave_one_out(within, within.basis)[1].sum(axis=0)
+    notes += lone_cluster_notes(within, lost, "pairs bootstrap")
+    return Estimate(
+        centred.T @ centred,
+        within.clusters.size - 1,
+        f"Pairs cluster bootstrap, with no small-sample factor, {n_boot:,} draws, "
+        f"{options.describe_seed(rng)}.",
+        tuple(notes),
+        details={"n_boot": n_boot, "rng": rng},
+    )
+
+
+PAIRS_BOOTSTRAP = Estimator(
+    "pairs-bootstrap", pairs_bootstrap, {"n_boot": options.whole(2), "rng": options.seed}
+)

@@ -1,0 +1,170 @@
+"""The regression refitted with each cluster counted any number of times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccvreg._arrays.absorb import MAX_DIRECT
+from ccvreg._arrays.kernels import WORK_SIZE, spans
+from ccvreg._common.progress import progress
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, flip, width
+from ccvreg._estimators.leverage.within import Within
+from ccvreg.exceptions import NotApplicableError
+
+MAX_REFITS = 10_000
+"""The most clusters for which the regression is refitted from its rows, one by one."""
+
+_RIDGE = 1e-11
+"""Keeps a singular Gram matrix invertible; the whole sample's is the identity."""
+
+
+@dataclass(frozen=True)
+class Refits:
+    """How B refits move C linear functions of the coefficients."""
+
+    moves: Array
+    """[B, C]."""
+    identified: Array
+    """[B, C]."""
+    errors: Array | None = None
+    """[B]. The first function's CR0 standard error in each refit, if asked for."""
+
+    @staticmethod
+    def join(parts: list[Refits]) -> Refits:
+        errors = [part.errors for part in parts if part.errors is not None]
+        return Refits(
+            np.concatenate([part.moves for part in parts]),
+            np.concatenate([part.identified for part in parts]),
+            np.concatenate(errors) if errors else None,
+        )
+
+
+def _solve(gram: Array, score: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """Return the shifts [B, p], Gram⁻¹ target [B, C, p], and whether each is identified."""
+    right = np.zeros((*score.shape, 1 + len(targets)))
+    right[..., 0], right[:, : targets.shape[1], 1:] = score, targets.T
+    solution = np.linalg.solve(gram + _RIDGE * np.eye(gram.shape[-1]), right)
+    loadings = flip(solution[..., 1:])
+    leak = _RIDGE * np.linalg.norm(loadings, axis=2)
+    identified = leak <= 1e-4 * np.linalg.norm(targets, axis=1)
+    return solution[..., 0], loadings, identified
+
+
+def refit_rows(within: Within, counts: Array, targets: Array, errors: bool = False) -> Refits:
+    """Refit once from the rows, absorbing the effects afresh. `targets` is [C, s]."""
+    kept = np.flatnonzero(counts[within.codes])
+    codes = within.codes[kept]
+    weights = within.weights[kept] * counts[codes]
+    values = np.column_stack([within.x[kept], within.rows.resid[kept]])
+    values = within.demean(values, weights, kept)
+    x, resid = values[:, :-1], values[:, -1]
+    gram = (x.T * weights) @ values
+    shifts, loadings, identified = _solve(gram[None, :, :-1], gram[None, :, -1], targets)
+    error = None
+    if errors:
+        terms = within.weights[kept] * (x @ loadings[0, 0]) * (resid - x @ shifts[0])
+        error = np.sqrt([counts @ np.bincount(codes, terms, len(counts)) ** 2])
+    return Refits(shifts @ targets.T, identified, error)
+
+
+def resample(
+    within: Within, targets: Array, n_boot: int, rng: np.random.Generator, errors: bool = False
+) -> Refits:
+    """Draw G clusters with replacement `n_boot` times, and refit."""
+    n_clusters = within.clusters.size
+    if _rows_are_cheaper(within, n_boot):
+        draws = progress(_counts(rng, n_clusters, n_boot, WORK_SIZE), "Bootstrap draws", n_boot)
+        return Refits.join([refit_rows(within, counts[0], targets, errors) for counts in draws])
+
+    stored, size, parts = list(compress_clusters(within)), width(within), []
+    each = (n_clusters + size * (size + len(targets))) / 4
+    n_runs = len(list(spans(n_boot, each)))
+    for counts in progress(_counts(rng, n_clusters, n_boot, each), "Bootstrap draws", n_runs):
+        gram, score = np.zeros((len(counts), size * size)), np.zeros((len(counts), size))
+        for run, grams, scores in _moments(stored):
+            gram += counts[:, run] @ grams
+            score += counts[:, run] @ scores
+        shifts, loadings, identified = _solve(gram.reshape(len(counts), size, size), score, targets)
+        variance = np.zeros(len(counts))
+        if errors:
+            products = (loadings[:, 0, :, None] * shifts[:, None, :]).reshape(len(counts), -1)
+            for run, grams, scores in _moments(stored):
+                terms = loadings[:, 0] @ scores.T - products @ grams.T
+                variance += np.einsum("bg,bg,bg->b", counts[:, run], terms, terms)
+        moves = shifts[:, : within.rank] @ targets.T
+        parts.append(Refits(moves, identified, np.sqrt(variance) if errors else None))
+    return Refits.join(parts)
+
+
+def _moments(stored: list[Compressed]) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield runs of clusters with their flattened Gram matrices and their scores."""
+    for block in stored:
+        count, _, size = block.x.shape
+        for part in spans(count, size * size):
+            x, first = block.x[part], block.clusters.start
+            yield (
+                slice(first + part.start, first + part.stop),
+                (flip(x) @ x).reshape(len(x), size * size),
+                np.einsum("gmp,gm->gp", x, block.resid[part]),
+            )
+
+
+def _counts(rng: np.random.Generator, n_clusters: int, n_boot: int, each: float) -> Iterator[Array]:
+    """Yield how often each cluster is drawn [b, G]. The stream does not depend on b."""
+    for run in spans(n_boot, each):
+        n_draws = run.stop - run.start
+        drawn = rng.integers(n_clusters, size=(n_draws, n_clusters))
+        drawn += n_clusters * np.arange(n_draws)[:, None]
+        yield np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)
+
+
+def costs(within: Within, n_refits: int, share: float = 1.0) -> tuple[float, float]:
+    """Roughly count the operations to refit a `share` of the rows, and to compress the clusters.
+
+    These are the two ways to handle absorbed effects that cross the clusters.
+    """
+    n_rows, n_clusters = within.fit.n_rows, within.clusters.size
+    levels = sorted(effect.size for effect in (*within.nested, *within.crossed))
+    schur = min(sum(levels[:-1]), MAX_DIRECT)
+    by_rows = n_refits * (1e7 + n_rows * (100 + 1e3 * share * (within.rank + 1)) + 10 * schur**3)
+    if not within.expandable:
+        return by_rows, np.inf
+    size = within.rank + within.n_levels
+    depth = min(n_rows / n_clusters, size)
+    return by_rows, n_rows * size * (800 + 2 * depth) + 20 * n_clusters * depth**3 + 10 * size**3
+
+
+def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
+    """Refit each cluster `alone`, or all but each, unless compressing the clusters is cheaper."""
+    if not within.crossed:
+        return None
+    clusters = within.clusters
+    by_rows, by_compressing = costs(within, clusters.size, 1 / clusters.size if alone else 1)
+    if by_compressing <= by_rows:
+        return None
+    if clusters.size > MAX_REFITS:
+        raise NotApplicableError(
+            f"With {within.n_levels:,} absorbed levels that cross the clusters, this takes a refit "
+            f"for each of {clusters.size:,} clusters, and the limit is {MAX_REFITS:,}. With so "
+            "many clusters, cov_type='cluster' is reliable."
+        )
+    parts = []
+    for g in progress(range(clusters.size), "Refitting"):
+        chosen = np.arange(clusters.size) == g
+        counts = (
+            chosen * clusters.weight_sum.sum() / clusters.weight_sum[g] if alone else 1.0 - chosen
+        )
+        parts.append(refit_rows(within, counts, targets))
+    return Refits.join(parts)
+
+
+def _rows_are_cheaper(within: Within, n_boot: int) -> bool:
+    if not within.crossed:
+        return False
+    by_rows, by_compressing = costs(within, n_boot)
+    size = within.rank + within.n_levels
+    return by_rows < by_compressing + n_boot * size**2 * (size + 4 * within.clusters.size)

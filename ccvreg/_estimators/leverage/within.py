@@ -1,0 +1,189 @@
+"""Fixed effects, for the estimators that need the hat matrix and not only the scores.
+
+Effects nested in the clusters are partialled out cluster by cluster, so they can be ignored.
+Effects that cross clusters cannot: they are brought back as columns, or absorbed afresh.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ccvreg._arrays.absorb import absorb
+from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._common.types import Array
+from ccvreg._sums.base import Rows, Sums, needs_rows
+from ccvreg._sums.memory.clusters import RowClusters
+
+MAX_LEVELS = 3000
+"""The most levels of absorbed effects that are brought back as columns."""
+
+
+class Within:
+    """A clustered regression without its cluster effects, whether absorbed or dummies.
+
+    Its basis has s ≤ r directions. With `Expansion`'s columns after them there are p.
+    """
+
+    def __init__(self, sums: Sums) -> None:
+        self.fit, self.clusters = sums.fit, sums.clusters
+        self.has_effects = self.clusters.absorbed or self.clusters.has_dummies
+        rank = self.fit.basis.shape[1]
+        self.rotation = self.clusters.directions[1] if self.has_effects else np.eye(rank)
+        self.basis = self.fit.basis @ self.rotation
+        self.scores = self.clusters.scores @ self.rotation
+        self.rank = self.rotation.shape[1]
+
+        self.in_memory = isinstance(self.clusters, RowClusters)
+        self.nested: list[Grouping] = []
+        self.crossed: list[Grouping] = []
+        if self.in_memory:
+            groups = self.rows.groups[0]
+            dummies = [groups] if self.has_effects and not self.clusters.absorbed else []
+            for effect in _finest([*self.rows.absorbed, *dummies]):
+                (self.nested if is_nested(effect, groups) else self.crossed).append(effect)
+        elif len(self.fit.absorbed) > self.clusters.absorbed:
+            raise needs_rows("With absorbed effects that cross the clusters, this method")
+
+    @property
+    def _row_clusters(self) -> RowClusters:
+        if not isinstance(self.clusters, RowClusters):
+            raise needs_rows("This method")
+        return self.clusters
+
+    @property
+    def rows(self) -> Rows:
+        return self._row_clusters.rows
+
+    @property
+    def codes(self) -> Array:
+        """[N]. Each row's cluster."""
+        return self._row_clusters.codes
+
+    @cached_property
+    def x(self) -> Array:
+        """[N, s]."""
+        return self.rows.x @ self.rotation if self.has_effects else self.rows.x
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.ones(self.fit.n_rows) if self.rows.weights is None else self.rows.weights
+
+    @property
+    def weighted(self) -> bool:
+        if self.in_memory:
+            return self.rows.weights is not None and bool(np.ptp(self.rows.weights) > 0)
+        return not np.array_equal(self.clusters.weight_sum, self.clusters.sizes)
+
+    @cached_property
+    def constant(self) -> Array:
+        """[r]. The unit vector along the constant, if the regressors span it."""
+        return self.clusters.x_total.sum(axis=0) / np.sqrt(self.clusters.weight_sum.sum())
+
+    def incidental(self, contrasts: Array) -> Array:
+        """Mark the `contrasts` [q, K] that involve fixed effects, as an intercept beside them."""
+        loading = contrasts @ self.fit.basis
+        outside = np.zeros(len(loading))
+        if self.has_effects:
+            outside = np.linalg.norm(loading @ self.clusters.directions[0], axis=1)
+        elif self.fit.absorbed:
+            outside = np.abs(loading @ self.constant)
+        return np.asarray(outside > 1e-6 * np.linalg.norm(loading, axis=1))
+
+    @property
+    def expanded_effects(self) -> list[Grouping]:
+        """The effects that an `Expansion` holds as columns: all but the largest nested one."""
+        return [*self.nested[1:], *self.crossed]
+
+    @property
+    def n_levels(self) -> int:
+        return sum(effect.size for effect in self.expanded_effects)
+
+    @property
+    def expandable(self) -> bool:
+        """Whether no effect crosses the clusters, or few enough levels do."""
+        return not self.crossed or self.n_levels <= MAX_LEVELS
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return Expansion(self)
+
+    def demean(self, values: Array, weights: Array, kept: Array | slice = slice(None)) -> Array:
+        """Absorb every effect from `values` [n, P], given on the rows `kept`.
+
+        The mean stays if the basis holds the constant, which then fits it.
+        """
+        effects = []
+        for effect in (*self.nested, *self.crossed):
+            codes, used = compact(effect.codes[kept], effect.size)
+            effects.append(Grouping(effect.name, codes, used))
+        out = np.array(values, order="F")
+        means = absorb(out, effects, weights)
+        if np.linalg.norm(self.constant @ self.rotation) > 0.5:
+            out += means
+        return out
+
+
+def _finest(effects: Sequence[Grouping]) -> list[Grouping]:
+    """Drop the effects that another spans, and put the largest first."""
+    kept: list[Grouping] = []
+    for effect in sorted(effects, key=lambda effect: -effect.size):
+        if not any(is_nested(finer, effect) for finer in kept):
+            kept.append(effect)
+    return kept
+
+
+def indicator(codes: Array, n_groups: int, values: Array) -> sparse.csr_matrix:
+    """Return the [n, n_groups] matrix with each row's value in its group's column."""
+    return sparse.csr_matrix((values, codes, np.arange(len(codes) + 1)), (len(codes), n_groups))
+
+
+class Expansion:
+    """Dummies of absorbed effects, orthonormal to `Within.x`, its nested effect and each other.
+
+    The columns are ``(dummies - their means by nested level) @ rotation - x @ overlap``. They are
+    dense, so they are formed only for a few rows at a time.
+    """
+
+    def __init__(self, within: Within) -> None:
+        self.x, weights = within.x, within.weights
+        ones = np.ones(len(weights))
+        self.dummies = sparse.hstack(
+            [indicator(e.codes, e.size, ones) for e in within.expanded_effects], format="csr"
+        )
+        weighted = (sparse.diags(weights) @ self.dummies).T
+        gram = (weighted @ self.dummies).toarray()
+        scale = np.sqrt(np.diag(gram))
+        self.levels = None
+        if within.nested:
+            nested = within.nested[0]
+            self.levels = indicator(nested.codes, nested.size, ones)
+            totals = weighted @ self.levels
+            self.means = (totals @ sparse.diags(1 / (self.levels.T @ weights))).T.tocsr()
+            gram -= (totals @ self.means).toarray()
+        overlap = weighted @ self.x
+        values, vectors = np.linalg.eigh((gram - overlap @ overlap.T) / np.outer(scale, scale))
+        kept = values > 1e-10
+        self.rotation = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+        self.overlap = overlap.T @ self.rotation
+        self.width = int(kept.sum())
+
+    def columns(self, index: Array) -> Array:
+        """Return the columns [n, p - s] at the rows `index`."""
+        out = self.dummies[index] @ self.rotation - self.x[index] @ self.overlap
+        if self.levels is not None:
+            levels, inverse = np.unique(self.levels.indices[index], return_inverse=True)
+            out -= (self.means[levels] @ self.rotation)[inverse]
+        return np.asarray(out)
+
+    def totals(self, codes: Array, n_groups: int, values: Array) -> Array:
+        """Return Σ value · columns [n_groups, p - s] by group."""
+        picker = indicator(codes, n_groups, values).T.tocsr()
+        sums = picker @ self.dummies
+        if self.levels is not None:
+            sums = sums - picker @ self.levels @ self.means
+        return sums @ self.rotation - group_sum(self.x, codes, n_groups, values) @ self.overlap

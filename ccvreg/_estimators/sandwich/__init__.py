@@ -1,0 +1,1 @@
+"""Estimators that add up products of scores."""

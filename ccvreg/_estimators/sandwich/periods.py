@@ -1,0 +1,165 @@
+"""Periods on a time line, and sums of products of scores some lags apart."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
+from ccvreg._notes import Note, counted
+from ccvreg._sums.base import Rows
+from ccvreg.exceptions import FewClustersWarning, InputError, NotApplicableError
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The T periods of a panel."""
+
+    time: Grouping
+    position: Array
+    """[T]. Whole steps since the first period."""
+    maxlags: int
+    description: str
+    notes: tuple[Note, ...]
+
+
+def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
+    """Place the periods by their values. `maxlags` defaults to ⌊4 (T/100)^(2/9)⌋."""
+    time = rows.time
+    if time is None:
+        raise NotApplicableError(
+            f"{method} errors need the period of each row. Give time= to the model, or in cov_kwds."
+        )
+    if time.size < 2:
+        raise NotApplicableError(f"{method} errors need several periods, but {time.name} has one.")
+    if maxlags is None:
+        maxlags = min(int(4 * (time.size / 100) ** (2 / 9)), time.size - 2)
+    position, step = _place(time) if maxlags else (np.arange(time.size), "")
+    if maxlags >= np.ptp(position):
+        raise InputError(
+            f"maxlags must be below {np.ptp(position):,}, the distance from the first period of "
+            f"{time.name} to the last, not {maxlags:,}."
+        )
+    notes = []
+    if skipped := int(np.ptp(position)) + 1 - time.size:
+        text = (
+            f"{time.name} skips {counted(skipped, 'step')} of {step}, and lags count those too. "
+            "If the periods are in fact consecutive, number them 1, 2, 3 and so on."
+        )
+        notes.append(Note(text))
+    if time.size <= 5 or 3 * maxlags > time.size:
+        text = (
+            f"{time.name} has only {time.size:,} periods, too few for reliable {method} errors "
+            f"with {counted(maxlags, 'lag')}. They are probably too small."
+        )
+        notes.append(Note(text, FewClustersWarning))
+    lags = counted(maxlags, "lag") + (f" of {step}" if step not in {"", "1"} else "")
+    description = f"{lags} over {time.size:,} periods of {time.name}"
+    return Periods(time, position, maxlags, description, tuple(notes))
+
+
+def _place(time: Grouping) -> tuple[Array, str]:
+    """Return the positions in the largest step that divides every gap, and that step in words."""
+    values, unit = _numbers(time)
+    values = values - values.min()
+    if values.dtype.kind == "f":
+        gap = np.diff(np.unique(values)).min()
+        for parts in range(1, 13):
+            size = values.max() / np.rint(values.max() / gap * parts)
+            if np.abs(values / size - np.rint(values / size)).max() < 0.02:
+                return np.rint(values / size).astype(np.int64), f"{size:g}"
+        raise InputError(
+            f"The values of {time.name} are not multiples of one step, so a lag has no meaning. "
+            "Number the periods with integers."
+        )
+    step = int(np.gcd.reduce(values))
+    return values // step, counted(step, unit) if unit else str(step)
+
+
+def _numbers(time: Grouping) -> tuple[Array, str]:
+    """Turn the labels into numbers, and name their unit."""
+    labels = np.asarray(time.labels)
+    if labels.dtype.kind in "OUT":
+        labels = _from_objects(time.name, list(labels))
+    if labels.dtype.kind == "M":
+        return _calendar(labels)
+    if labels.dtype.kind == "m":
+        return _clock(labels)
+    if labels.dtype.kind == "f" and (labels != np.rint(labels)).any():
+        return labels.astype(float), ""
+    return labels.astype(np.int64), ""
+
+
+def _from_objects(name: str, items: list[Any]) -> Array:
+    if all(hasattr(item, "ordinal") for item in items):  # pandas periods
+        return np.array([item.ordinal for item in items])
+    if all(isinstance(item, datetime.date) for item in items):
+        local = [i.replace(tzinfo=None) if isinstance(i, datetime.datetime) else i for i in items]
+        return np.array(local, dtype="datetime64[us]")
+    if all(isinstance(item, datetime.timedelta) for item in items):
+        return np.array(items, dtype="timedelta64[us]")
+    if all(isinstance(item, Real) for item in items):
+        return np.array(items)
+    for kind in (float, "datetime64[us]"):
+        with suppress(TypeError, ValueError):
+            parsed = np.array([str(item) for item in items]).astype(kind)
+            if len(np.unique(parsed)) == len(items) and np.isfinite(parsed).all():
+                return parsed
+    raise InputError(
+        f"Lags need periods that are numbers or dates, but {name} has {str(items[0])!r}. "
+        "Number the periods with integers."
+    )
+
+
+def _calendar(moments: Array) -> tuple[Array, str]:
+    """Count in months, weekdays or days where the dates follow one of those calendars."""
+    days, months = moments.astype("datetime64[D]"), moments.astype("datetime64[M]")
+    if len(np.unique(days)) < len(moments):
+        return _clock(moments - moments.min())
+    gaps = np.diff(np.sort(days)).astype(np.int64)
+    weekly = np.gcd.reduce(gaps) % 7 == 0 and gaps.min() <= 28 and len(gaps) > 1
+    if len(np.unique(months)) == len(moments) and gaps.min() >= 25 and not weekly:
+        return months.astype(np.int64), "month"
+    if gaps.min() == 1 and np.is_busday(days).all():
+        return np.busday_count(days.min(), days), "weekday"
+    return days.astype(np.int64), "day"
+
+
+def _clock(durations: Array) -> tuple[Array, str]:
+    for code, unit in (("D", "day"), ("h", "hour"), ("m", "minute"), ("s", "second")):
+        rounded = durations.astype(f"timedelta64[{code}]")
+        if (rounded == durations).all():
+            return rounded.astype(np.int64), unit
+    return durations.astype("timedelta64[ns]").astype(np.int64), "nanosecond"
+
+
+def lagged_meat(
+    scores: Array,
+    position: Array,
+    maxlags: int,
+    kernel: Callable[[Array], Array] | None = None,
+    series: Array | None = None,
+) -> Array:
+    """Sum kernel(lag) · score score' over the pairs of one `series` at most `maxlags` apart."""
+    order = np.argsort(position) if series is None else np.lexsort((position, series))
+    scores, position = scores[order], position[order]
+    series = None if series is None else series[order]
+    meat = scores.T @ scores
+    for offset in range(1, len(scores)):
+        lag = position[offset:] - position[:-offset]
+        near = lag <= maxlags
+        if series is not None:
+            near &= series[offset:] == series[:-offset]
+        if not near.any():
+            break
+        weights = near if kernel is None else near * kernel(lag)
+        cross = (scores[offset:].T * weights) @ scores[:-offset]
+        meat += cross + cross.T
+    return meat

@@ -1,0 +1,1 @@
+"""What the checks of the design look for in the data."""

@@ -1,0 +1,1 @@
+"""The families: how each kind of model is fitted."""

@@ -1,0 +1,86 @@
+"""The notes under a table: what was estimated, on what, and what was assumed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from ccvreg._estimators.base import Estimate
+from ccvreg._estimators.design_based.common import Q_ASSUMED
+from ccvreg._inference.analysis import Analysis
+from ccvreg._notes import counted, listing
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import NotApplicableError
+
+OFF_THE_CLUSTERS = ("robust", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster-assignment")
+"""Estimators whose precision does not rest on the number of clusters."""
+
+FEW_CLUSTERS = 40
+"""Below this, the normal distribution makes intervals noticeably too short."""
+
+
+def sample(sums: Sums, design_based: bool) -> str:
+    """Describe the rows, clusters and absorbed effects, and for a design its arms."""
+    counts = [f"{counted(n, 'cluster')} of {name}" for name, n in sums.cluster_counts.items()]
+    text = counted(sums.fit.n_rows, "row") + (f" in {listing(counts)}" if counts else "")
+    if design_based:
+        with suppress(NotApplicableError):
+            cells, several = sums.cells, len(sums.treatment.arms) > 2
+            lacking = int((~cells.mixed).sum())
+            if lacking:
+                some = "each" if lacking == len(cells.mixed) else f"{lacking:,} of them"
+                text += f", {some} {'lacking an arm' if several else 'single-arm'}"
+            else:
+                text += f", each with {'every arm' if several else 'both arms'}"
+            text += f". {sums.treatment.description.removesuffix('.')}"
+    absorbed = [f"{name} ({counted(n, 'level')})" for name, n in sums.fit.absorbed.items()]
+    return text + (f". Absorbed: {listing(absorbed)}." if absorbed else ".")
+
+
+def assumptions(analysis: Analysis) -> str:
+    sampling, unit = analysis.sampling, analysis.sums.assignment
+    q = f"q = {sampling.q:.4g}" + ("" if sampling.q_given else ", assumed")
+    p = f"p = {sampling.p:.4g}" + ("" if sampling.p_given else ", assumed")
+    clusters = "all" if sampling.q == 1 else "a share"
+    units = "all" if sampling.p == 1 else "a share"
+    return (
+        f"Design-based errors take the sample to hold {clusters} of the population's clusters "
+        f"({q}) and {units} of their units ({p}), and each {unit or 'row'} to be assigned "
+        "independently, with one probability per cluster. They have no small-sample factor."
+    )
+
+
+def distribution(use_t: bool, df: object) -> str:
+    if not use_t:
+        return "normal"
+    values = np.asarray(df, dtype=float)
+    if values.ndim:
+        return "t, with each coefficient's own degrees of freedom"
+    return f"t({float(values):,.1f})".replace(".0)", ")")
+
+
+def normal_with_few(sums: Sums) -> list[str]:
+    fewest = min(sums.cluster_counts.values(), default=FEW_CLUSTERS)
+    if fewest >= FEW_CLUSTERS:
+        return []
+    return [
+        f"Warning: With {fewest} clusters the normal distribution makes intervals too short. "
+        f"use_t=True gives t({fewest - 1})."
+    ]
+
+
+def _labelled(name: str, method: str) -> str:
+    return method if method.startswith(f"{name},") else f"{name}: {method}"
+
+
+def estimators(analysis: Analysis, estimates: Mapping[str, Estimate]) -> list[str]:
+    """Name each method, then give every remark once."""
+    users: dict[str, list[str]] = {}
+    for name, estimate in estimates.items():
+        users.setdefault(estimate.method, []).append(name)
+    methods = " ".join(_labelled(listing(names), method) for method, names in users.items())
+    remarks = dict.fromkeys((*analysis.notes, *(n for e in estimates.values() for n in e.notes)))
+    ordered = sorted(remarks, key=lambda note: (note.warning is None, note == Q_ASSUMED))
+    return [*([methods] if methods else []), *map(str, ordered)]

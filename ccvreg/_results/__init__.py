@@ -1,1 +1,0 @@
-"""What results add to those of statsmodels."""

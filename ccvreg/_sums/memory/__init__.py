@@ -1,0 +1,1 @@
+"""Sums of rows that are in memory."""

@@ -1,0 +1,212 @@
+"""Sums by cell, from rows in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import (
+    Grouper,
+    chunks,
+    compact,
+    cross_product,
+    group_batches,
+    group_sum,
+    is_constant_within,
+    representatives,
+    stable_order,
+)
+from ccvreg._common.types import Array
+from ccvreg._evidence.search import Evidence
+from ccvreg._families.base import Regression
+from ccvreg._sums.base import CellMoments, CellSums, Halves, split_directions
+from ccvreg._sums.effects import coarser_effect, count_params, restored_effects
+from ccvreg._sums.memory.clusters import RowClusters
+from ccvreg.exceptions import InputError
+
+
+class RowCells(CellSums):
+    """`CellSums` of rows whose arms are `arm` [N], in `n_arms`."""
+
+    def __init__(
+        self,
+        fit: Regression,
+        clusters: RowClusters,
+        columns: tuple[int, ...],
+        arm: Array,
+        n_arms: int,
+        units: Grouping | None,
+        find_evidence: Callable[[RowCells], Evidence],
+    ) -> None:
+        self._fit, self._find_evidence = fit, find_evidence
+        self.clusters, self.rows, self.arm, self.units = clusters, clusters.rows, arm, units
+        self.unit_name = None if units is None else units.name
+        self.cell = clusters.codes * n_arms
+        self.cell += arm
+        self._n_cells = clusters.size * n_arms
+        self.unit_rows = None if units is None else representatives(units.codes, units.size)
+        self._unit_cell = self.cell if self.unit_rows is None else self.cell[self.unit_rows]
+        self.count = np.bincount(self._unit_cell, minlength=self._n_cells).reshape(-1, n_arms)
+
+        x, x_total, (constant, varying) = self.rows.x, clusters.x_total, clusters.directions
+        self.target = fit.basis[list(columns)]
+        absorbed, groups = self.rows.absorbed, self.rows.groups[0]
+        restored = restored_effects(
+            absorbed, groups, clusters, clusters.codes, x, self.rows.weights
+        )
+        if restored.shape[1]:
+            x = np.asfortranarray(np.hstack([x, restored]))
+            x_total = group_sum(x, clusters.codes, clusters.size, self.rows.weights)
+            self.target = np.pad(self.target, [(0, 0), (0, restored.shape[1])])
+            constant, varying = split_directions(x_total, clusters.weight_sum)
+        spanned = clusters.has_dummies or constant.shape[1] >= clusters.size
+        self.fixed_effects = clusters.absorbed or spanned
+        self.traits = x_total @ constant / clusters.weight_sum[:, None]
+        self.coarser = coarser_effect(
+            () if self.fixed_effects else absorbed, groups, clusters.codes
+        )
+        if self.fixed_effects:
+            x, self.target = (varying.T @ x.T).T, self.target @ varying
+        self._x = x
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return self._find_evidence(self)
+
+    def _to_units(self, values: Array) -> Array:
+        if self.units is None:
+            return values
+        return group_sum(values, self.units.codes, self.units.size)
+
+    def _to_rows(self, values: Array) -> Array:
+        return values if self.units is None else values[self.units.codes]
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self.rows.weights is None else values * self.rows.weights
+
+    def _unit_influence(self, weighted_resid: Array) -> Array:
+        influence = self.target @ self._x.T
+        influence *= weighted_resid
+        return self._to_units(influence.T)
+
+    @cached_property
+    def influence(self) -> tuple[Array, Array]:
+        values = self._unit_influence(self.rows.weighted_resid)
+        width = values.shape[1]
+        square = np.zeros((self._n_cells, width, width))
+        for part in chunks(len(values), self._n_cells):
+            square += Grouper(self._unit_cell[part], self._n_cells).gram(values[part])
+        total = group_sum(values, self._unit_cell, self._n_cells)
+        return total.reshape(*self.count.shape, -1), square.reshape(*self.count.shape, width, -1)
+
+    def unit_meat(self) -> tuple[Array, int]:
+        rows = self.rows
+        if self.units is None:
+            return cross_product(rows.x, rows.weighted_resid), count_params(self._fit, (), ())
+        scores = group_sum(rows.x, self.units.codes, self.units.size, rows.weighted_resid)
+        return scores.T @ scores, count_params(self._fit, rows.absorbed, [self.units])
+
+    def moments(self) -> Iterator[CellMoments]:
+        n_clusters, n_arms = self.count.shape
+        rank = self._x.shape[1]
+        width = 2 * rank + 2 if self.fixed_effects else rank
+        means = self._cell_means() if self.fixed_effects else None
+        for run, parts in group_batches(self.clusters.codes, n_clusters, n_arms * width**2, n_arms):
+            n_cells = (run.stop - run.start) * n_arms
+            if self.units is not None:  # A unit must not be cut in two.
+                parts = [slice(None)] if isinstance(parts[0], slice) else [np.concatenate(parts)]
+            gram, total = np.zeros((n_cells, rank, rank)), np.zeros((n_cells, width))
+            square = np.zeros((n_cells, width, width))
+            for part in parts:
+                grouper = Grouper(self.cell[part] - run.start * n_arms, n_cells)
+                rooted, vectors = self._row_terms(part, means)
+                gram += grouper.gram(rooted)
+                total += group_sum(vectors, grouper.codes, n_cells)
+                if self.units is not None:
+                    unit, present = compact(self.units.codes[part], self.units.size)
+                    vectors = group_sum(vectors, unit, len(present))
+                    grouper = Grouper(self._unit_cell[present] - run.start * n_arms, n_cells)
+                square += grouper.gram(vectors)
+            tables = [t.reshape(-1, n_arms, *t.shape[1:]) for t in (gram, total, square)]
+            if means is not None:
+                centres = means.T.reshape(n_clusters, n_arms, -1)[run]
+                tables += [centres[..., :-1], centres[..., -1]]
+            yield CellMoments(run, *tables)
+
+    def _cell_means(self) -> Array:
+        """Return the weighted means of x and then û: [r + 1, cells]."""
+        weights, cells = self.rows.weights, (self.cell, self._n_cells)
+        weight_sum = np.bincount(self.cell, weights, self._n_cells)
+        totals = [group_sum(v, *cells, weights).T for v in (self._x, self.rows.resid[:, None])]
+        return np.vstack(totals) / np.where(weight_sum > 0, weight_sum, 1)
+
+    def _row_terms(self, part: slice | Array, means: Array | None) -> tuple[Array, Array]:
+        """Return √ω z and the rows' terms in v, as `CellMoments` defines them."""
+        z = self._x.T[:, part] if isinstance(part, slice) else np.take(self._x.T, part, axis=1)
+        e = self.rows.resid[part]
+        if means is None:
+            vectors = z * e
+        else:
+            centres = np.take(means, self.cell[part], axis=1)
+            z, e = z - centres[:-1], e - centres[-1]
+            vectors = np.vstack([z * e, z, e, np.ones_like(e)])
+        if self.rows.weights is not None:
+            vectors *= self.rows.weights[part]
+            z = z * np.sqrt(self.rows.weights[part])
+        return z.T, vectors.T
+
+    def unit_split(self, split: Array) -> Array:
+        if self.units is None:
+            return split
+        if not is_constant_within(split, self.units.codes, self.units.size):
+            raise InputError(
+                f"A split cuts through a unit of {self.units.name!r}. "
+                "Put all rows of an assignment unit in the same subsample."
+            )
+        return split[self.unit_rows]
+
+    def halves(self, split: Array) -> Halves:
+        gram, score = self._equations(self._to_rows(~split).astype(float))
+        # A direction that the first subsample cannot see keeps its full-sample estimate.
+        squares, vectors = np.linalg.eigh(gram)
+        seen = squares > 1e-10
+        change = vectors[:, seen] @ (score @ vectors[:, seen] / squares[seen])
+        values = self._unit_influence(self._weighted(self.rows.resid - self._x @ change))
+        codes, shape = self._unit_cell + self._n_cells * split, (1, 2, *self.count.shape)
+        return Halves(
+            count=np.bincount(codes, minlength=2 * self._n_cells).reshape(shape),
+            total=group_sum(values, codes, 2 * self._n_cells).reshape(*shape, -1),
+            square=((values.T * split) @ values)[None],
+        )
+
+    def _equations(self, frequency: Array) -> tuple[Array, Array]:
+        weighted = self._x.T * self._weighted(frequency)
+        return weighted @ self._x, weighted @ self.rows.resid
+
+    @cached_property
+    def _units_by_cell(self) -> Array:
+        return stable_order(self._unit_cell, self._n_cells)
+
+    def resample(self, count: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        sizes = self.count.ravel()
+        cells = np.arange(self._n_cells).reshape(self.count.shape)[:, self.arm_order].ravel()
+        draws = count.ravel()[cells].astype(np.intp)
+        offset = (rng.random(draws.sum()) * np.repeat(sizes[cells], draws)).astype(np.intp)
+        drawn = self._units_by_cell[np.repeat((np.cumsum(sizes) - sizes)[cells], draws) + offset]
+        frequency = self._to_rows(np.bincount(drawn, minlength=len(self._unit_cell)).astype(float))
+        gram, score = self._equations(frequency)
+        if self.fixed_effects:
+            weights, by = self._weighted(frequency), (self.clusters.codes, self.clusters.size)
+            weight_sum = np.bincount(by[0], weights, by[1])
+            x_total = group_sum(self._x, *by, weights)
+            x_mean = x_total / np.where(weight_sum > 0, weight_sum, 1)[:, None]
+            gram -= x_mean.T @ x_total
+            score -= x_mean.T @ np.bincount(by[0], weights * self.rows.resid, by[1])
+        return gram, score

@@ -1,0 +1,57 @@
+"""Sums by cluster, from rows in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ccvreg._arrays.grouping import is_nested
+from ccvreg._arrays.kernels import Grouper, group_batches, group_sum
+from ccvreg._common.types import Array
+from ccvreg._families.base import Regression
+from ccvreg._sums.base import ClusterSums, Rows, canonical_order
+from ccvreg._sums.effects import count_params, hides_dummies
+
+
+class RowClusters(ClusterSums):
+    """`ClusterSums` of the first cluster variable. `codes` [N] number its clusters."""
+
+    def __init__(self, fit: Regression, rows: Rows) -> None:
+        groups = rows.groups[0]
+        sizes = np.bincount(groups.codes, minlength=groups.size)
+        ssr = group_sum(rows.resid[:, None], groups.codes, groups.size, rows.weighted_resid)
+        order = canonical_order(sizes, ssr[:, 0])
+        self.rows = rows
+        self.codes = np.argsort(order)[groups.codes]
+        self.name, self.labels, self.sizes = groups.name, groups.labels[order], sizes[order]
+        self.scores = group_sum(rows.x, self.codes, self.size, rows.weighted_resid)
+        self.n_params = count_params(fit, rows.absorbed, [groups])
+        self.absorbed = any(is_nested(effect, groups) for effect in rows.absorbed)
+        self.dummies_beside_effects = hides_dummies(rows.absorbed, groups, rows.exog, rows.weights)
+
+    @cached_property
+    def weight_sum(self) -> Array:
+        if self.rows.weights is None:
+            return self.sizes.astype(float)
+        return np.bincount(self.codes, self.rows.weights, self.size)
+
+    @cached_property
+    def x_total(self) -> Array:
+        return group_sum(self.rows.x, self.codes, self.size, self.rows.weights)
+
+    def grams(self) -> Iterator[tuple[slice, Array]]:
+        x, weights = self.rows.x, self.rows.weights
+        rank = x.shape[1]
+        for run, parts in group_batches(self.codes, self.size, rank**2):
+            gram = np.zeros((run.stop - run.start, rank, rank))
+            for part in parts:
+                values = x[part] if weights is None else x[part] * np.sqrt(weights[part])[:, None]
+                gram += Grouper(self.codes[part] - run.start, len(gram)).gram(values)
+            yield run, gram
+
+    def gram_times(self, vector: Array) -> Array:
+        x, weights = self.rows.x, self.rows.weights
+        along = x @ vector if weights is None else x @ vector * weights
+        return group_sum(x, self.codes, self.size, along)

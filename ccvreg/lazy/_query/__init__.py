@@ -1,0 +1,1 @@
+"""From a formula to the queries that sum the rows."""

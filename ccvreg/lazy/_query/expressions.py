@@ -1,0 +1,274 @@
+"""Translate the Python inside a formula into engine expressions, with numpy's meaning."""
+
+from __future__ import annotations
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from ccvreg._notes import listing, suggestion
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.lazy._sources.engines import Column, Kind
+
+Binary = Callable[[nw.Expr, nw.Expr], nw.Expr]
+
+
+def number(value: float) -> nw.Expr:
+    return nw.lit(float(value), nw.Float64)
+
+
+def as_float(column: Column) -> nw.Expr:
+    return column.expr if column.kind == "float" else column.expr.cast(nw.Float64)
+
+
+def _log1p(x: nw.Expr) -> nw.Expr:
+    """Near zero, the series keeps the digits that 1 + x would lose."""
+    return nw.when(x.abs() < 1e-4).then(x * (1 - x * (0.5 - x / 3))).otherwise((1 + x).log())
+
+
+def _logarithm(base: int, x: nw.Expr) -> nw.Expr:
+    """A ratio of natural logarithms may fall just short of a whole power, and fail ``>= 3``."""
+    nearest = _floor(x.log(base) + 0.5)
+    return nw.when(number(base) ** nearest == x).then(nearest).otherwise(x.log(base))
+
+
+def _arcsinh(x: nw.Expr) -> nw.Expr:
+    size = _log1p(x.abs() + x * x / (1 + (1 + x * x).sqrt()))
+    return nw.when(x < 0).then(0 - size).otherwise(size)
+
+
+def _floor(x: nw.Expr) -> nw.Expr:
+    """Spark's floor returns an integer, so it must not meet NaN or a huge number."""
+    return nw.when(x.abs() < 2.0**53).then(x.floor().cast(nw.Float64)).otherwise(x)
+
+
+def _remainder(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+    return nw.when(b != 0).then(a % b)
+
+
+def _floor_divide(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+    return _floor((a - _remainder(a, b)) / b + 0.5)
+
+
+def _extreme(compare: Binary) -> Binary:
+    def pick(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+        return nw.when(~(a.is_nan() | b.is_nan())).then(nw.when(compare(a, b)).then(a).otherwise(b))
+
+    return pick
+
+
+_FUNCTIONS: dict[Any, tuple[Callable[..., nw.Expr], bool]] = {
+    np.log: (lambda x: x.log(), False),
+    np.log2: (partial(_logarithm, 2), False),
+    np.log10: (partial(_logarithm, 10), False),
+    np.log1p: (_log1p, False),
+    np.exp: (lambda x: x.exp(), False),
+    np.sqrt: (lambda x: x.sqrt(), False),
+    np.arcsinh: (_arcsinh, False),
+    np.floor: (_floor, False),
+    np.ceil: (lambda x: 0 - _floor(0 - x), False),
+    np.abs: (lambda x: x.abs(), True),
+    np.square: (lambda x: x * x, True),
+    np.power: (operator.pow, True),
+    np.minimum: (_extreme(operator.le), True),
+    np.maximum: (_extreme(operator.ge), True),
+}
+"""Each function's translation, and whether it turns whole numbers into whole numbers."""
+
+_ARITHMETIC: dict[type, Binary] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.Mod: _remainder,
+    ast.FloorDiv: _floor_divide,
+}
+_LOGIC: dict[type, Binary] = {
+    ast.BitAnd: operator.and_,
+    ast.Mult: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Add: operator.or_,
+    ast.BitXor: operator.ne,
+}
+_COMPARISONS: dict[type, Binary] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+def parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise InputError(
+            f'{code!r} in the formula is not valid Python. Write an odd name as Q("...").'
+        ) from error
+
+
+def is_call(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
+
+
+def column_name(node: ast.AST) -> str | None:
+    """Return the name if `node` is ``name`` or ``Q("name")``."""
+    if isinstance(node, ast.Call) and is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
+        return str(node.args[0].value)
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def names_in(node: ast.AST) -> list[str]:
+    """List the names in `node` that may be columns."""
+    name = column_name(node)
+    if name is not None:
+        return [name]
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        children.remove(node.func)
+    return [name for child in children for name in names_in(child)]
+
+
+class Translator:
+    """Turns syntax into a `Column`. Names are `columns`, or else the caller's `variables`."""
+
+    def __init__(
+        self, columns: Mapping[str, Column], variables: Mapping[str, Any], all_names: list[str]
+    ) -> None:
+        self._columns, self._variables, self._all_names = columns, variables, all_names
+        self.compared: dict[str, nw.Expr] = {}
+        """For each comparison, the rows where it meets a missing value."""
+
+    def __call__(self, node: ast.expr) -> Column:
+        name = column_name(node)
+        if name is not None and name in self._columns:
+            return self._columns[name]
+        if isinstance(node, ast.Constant):
+            return self._constant(node, node.value)
+        if name is not None or isinstance(node, ast.Attribute):
+            return self._constant(node, self._look_up(node))
+        if isinstance(node, ast.UnaryOp):
+            return self._unary(node)
+        if isinstance(node, ast.BinOp):
+            return self._binary(node)
+        if isinstance(node, ast.Compare) and len(node.ops) == 1:
+            return self._comparison(node)
+        if isinstance(node, ast.Call) and not node.keywords:
+            return self._call(node)
+        raise unsupported(node)
+
+    def _look_up(self, node: ast.expr) -> Any:
+        name = column_name(node)
+        if name is None:
+            if not isinstance(node, ast.Attribute) or set(names_in(node)) & set(self._columns):
+                raise unsupported(node)
+            return getattr(self._look_up(node.value), node.attr, None)
+        if name in self._variables:
+            return self._variables[name]
+        if name in ("np", "numpy"):
+            return np
+        raise InputError(
+            f"The data have no column {name!r}.{suggestion(name, self._all_names)} "
+            f"The columns are {listing(map(repr, self._all_names), 12)}."
+        )
+
+    def _constant(self, node: ast.expr, value: Any) -> Column:
+        if isinstance(value, bool | np.bool_):
+            return Column(nw.lit(bool(value)), "bool")
+        if isinstance(value, str):
+            return Column(nw.lit(value), "text")
+        if isinstance(value, Real) and not math.isnan(value):
+            kind: Kind = "int" if isinstance(value, int | np.integer) else "float"
+            return Column(number(float(value)), kind)
+        raise NotApplicableError(
+            f"{ast.unparse(node)} is neither a column of the data nor a single number or string. "
+            "A lazy fit cannot pair values in memory with its rows: add them to the source."
+        )
+
+    def _numbers(self, node: ast.expr, *columns: Column) -> list[nw.Expr]:
+        if any(column.kind in ("text", "other") for column in columns):
+            raise InputError(
+                f"{ast.unparse(node)} needs numbers, but is given text or dates. "
+                "Convert the column in the source."
+            )
+        return [as_float(column) for column in columns]
+
+    def _unary(self, node: ast.UnaryOp) -> Column:
+        value = self(node.operand)
+        if isinstance(node.op, ast.Invert) and value.kind == "bool":
+            return Column(~value.expr, "bool")
+        if isinstance(node.op, ast.USub | ast.UAdd) and value.kind != "bool":
+            (x,) = self._numbers(node, value)
+            return Column(0 - x if isinstance(node.op, ast.USub) else x, value.kind)
+        raise unsupported(node)
+
+    def _binary(self, node: ast.BinOp) -> Column:
+        left, right, op = self(node.left), self(node.right), type(node.op)
+        if left.kind == right.kind == "bool":
+            if op not in _LOGIC:
+                raise unsupported(node)
+            return Column(_LOGIC[op](left.expr, right.expr), "bool")
+        if op not in _ARITHMETIC:
+            raise unsupported(node)
+        a, b = self._numbers(node, left, right)
+        squared = op is ast.Pow and getattr(node.right, "value", None) == 2
+        whole = "float" not in (left.kind, right.kind) and op is not ast.Div
+        return Column(a * a if squared else _ARITHMETIC[op](a, b), "int" if whole else "float")
+
+    def _comparison(self, node: ast.Compare) -> Column:
+        """As in numpy, a missing value equals nothing, and is neither larger nor smaller."""
+        sides, op = (node.left, node.comparators[0]), type(node.ops[0])
+        left, right = map(self, sides)
+        if op not in _COMPARISONS or "other" in (left.kind, right.kind):
+            raise unsupported(node)
+        if left.kind == right.kind == "text":
+            if (left.levels or right.levels) and op not in (ast.Eq, ast.NotEq):
+                raise unsupported(node)
+            a, b = left.expr, right.expr
+        elif "text" in (left.kind, right.kind):
+            raise InputError(f"{ast.unparse(node)} compares text with a number.")
+        else:
+            a, b = as_float(left), as_float(right)
+        missing = left.missing | right.missing
+        if set(names_in(node)) & set(self._columns):
+            self.compared[ast.unparse(node)] = missing
+        answer = _COMPARISONS[op](a, b)
+        return Column(missing | answer if op is ast.NotEq else ~missing & answer, "bool")
+
+    def _call(self, node: ast.Call) -> Column:
+        name = getattr(node.func, "id", None)
+        if name == "I" and len(node.args) == 1:
+            return self(node.args[0])
+        if name is not None:
+            function = self._variables.get(name, np.abs if name == "abs" else None)
+        elif set(names_in(node.func)) & set(self._columns):
+            raise unsupported(node)
+        else:
+            function = self._look_up(node.func)
+        if not isinstance(function, np.ufunc) or function not in _FUNCTIONS:
+            raise unsupported(node)
+        if len(node.args) != function.nin:
+            raise unsupported(node)
+        translate, keeps_whole = _FUNCTIONS[function]
+        arguments = [self(argument) for argument in node.args]
+        whole = keeps_whole and all(argument.kind != "float" for argument in arguments)
+        return Column(translate(*self._numbers(node, *arguments)), "int" if whole else "float")
+
+
+def unsupported(node: ast.expr) -> NotApplicableError:
+    functions = ", ".join(function.__name__ for function in _FUNCTIONS)
+    return NotApplicableError(
+        f"A lazy fit cannot compute {ast.unparse(node)}. Add it to the source as a column, or "
+        "load the data and use ccvreg.ols. Lazy formulas take C(), Q(), arithmetic and "
+        f"comparisons in I(), and numpy's {functions}."
+    )

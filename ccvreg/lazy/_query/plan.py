@@ -1,0 +1,148 @@
+"""What the engine must compute on each row, for one formula and design."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import narwhals as nw
+import pandas as pd
+
+from ccvreg.exceptions import InputError
+from ccvreg.lazy._query.expressions import Translator, as_float, parse
+from ccvreg.lazy._query.formula import Formula
+from ccvreg.lazy._sources.engines import Column, Frame, Source
+
+_HEAD_ROWS = 20_000
+MAX_OTHER_COLUMNS = 200
+
+KEPT, NO_ID, NO_WEIGHT, NO_VALUE = range(4)
+"""The states of a row. Whether its keys are missing is read from the engine's answer."""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The design arguments that name columns. An effect is the combination of its columns."""
+
+    groups: tuple[str, ...]
+    effects: tuple[tuple[str, tuple[str, ...]], ...]
+    assignment: tuple[str, ...]
+    time: str | None
+    weights: str | None
+    treatment: tuple[str | int, ...]
+
+    @property
+    def partitions(self) -> list[str]:
+        """The columns of the clusters and the absorbed effects."""
+        parts = [name for _, names in self.effects for name in names]
+        return list(dict.fromkeys([*self.groups, *parts]))
+
+    @property
+    def finer(self) -> list[str]:
+        """The ids that are too fine to group by."""
+        return [*self.assignment, *([] if self.time is None else [self.time])]
+
+
+class Plan:
+    """The expressions of a model, and its first rows.
+
+    `frame` has the source's columns, then ``y``, ``f0``, ``f1``, ... for the factors,
+    ``weight`` if there is one, and ``state``.
+    """
+
+    def __init__(self, source: Source, formula: Formula, roles: Roles) -> None:
+        self.source, self.formula, self.roles = source, formula, roles
+        values, labels = formula.names()
+        values = [name for name in values if name in source.names]
+        values += [] if roles.weights is None else [roles.weights]
+        labels = [name for name in labels if name in source.names]
+        labels += [*roles.partitions, *roles.finer]
+        translate = Translator({}, formula.variables, source.names)
+        if not values and not labels:
+            translate(parse(formula.outcome))
+            raise InputError("The formula uses no column of the data.")
+        self.columns = source.columns(values, labels)
+
+        translate = Translator(self.columns, formula.variables, source.names)
+        outcome = self._numeric(
+            f"The outcome {formula.outcome!r}", translate(parse(formula.outcome))
+        )
+        self.factors = formula.factors(translate)
+        self.compared = translate.compared
+        self.alias = {code: f"f{i}" for i, code in enumerate(self.factors)}
+        computed = {"y": outcome.expr}
+        for code, factor in self.factors.items():
+            column = factor.column
+            computed[self.alias[code]] = column.expr if factor.categorical else as_float(column)
+        if roles.weights is not None:
+            weights = self._numeric(f"The weight {roles.weights!r}", self.columns[roles.weights])
+            computed["weight"] = weights.expr
+        self.frame: Frame = source.frame.with_columns(**computed).with_columns(state=self._state())
+
+    def _numeric(self, what: str, column: Column) -> Column:
+        if column.kind not in ("text", "other"):
+            return Column(as_float(column), "float")
+        query = self.source.frame.select(value=column.expr).drop_nulls().head(_HEAD_ROWS)
+        values = self.source.collect(query, "Reading the first rows").to_pandas()["value"]
+        unreadable = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+        example = next(iter(unreadable if len(unreadable) else values), None)
+        raise InputError(
+            f"{what} is not numeric: it holds values such as {example!r}. Convert it in the source."
+        )
+
+    def _state(self) -> nw.Expr:
+        numeric = [self.alias[code] for code, f in self.factors.items() if not f.categorical]
+        absent = _any(Column(nw.col(name), "float").missing for name in ("y", *numeric))
+        state = nw.when(absent).then(NO_VALUE).otherwise(KEPT)
+        if self.roles.weights is not None:
+            weight = Column(nw.col("weight"), "float")
+            state = nw.when(weight.missing | (weight.expr == 0)).then(NO_WEIGHT).otherwise(state)
+        if self.roles.finer:
+            blank = _any(is_blank(self.columns[name]) for name in self.roles.finer)
+            state = nw.when(blank).then(NO_ID).otherwise(state)
+        return state.cast(nw.Int8)
+
+    @cached_property
+    def others(self) -> dict[str, Column]:
+        """The source's columns, in the best type known, as far as the design guards look."""
+        found = {}
+        for position, name in enumerate(self.source.names[:MAX_OTHER_COLUMNS]):
+            if (column := self.source.stored(position)) is not None:
+                found[name] = column
+        return found | self.columns
+
+    def other(self, name: str) -> str:
+        """Return the alias of a column of `others` in `head`."""
+        return f"o{self.source.names.index(name)}"
+
+    @property
+    def sampled(self) -> dict[str, nw.Expr]:
+        """The columns of a sample of rows."""
+        model = {name: nw.col(name) for name in ("y", *self.alias.values())}
+        return model | {self.other(name): column.expr for name, column in self.others.items()}
+
+    @cached_property
+    def head(self) -> Any:
+        """The first rows in use, as an Arrow table. They guide the scans, and decide no result."""
+        unused = [nw.col("state") != KEPT]
+        unused += [is_blank(self.columns[name]) for name in self.roles.partitions]
+        unused += [factor.column.missing for factor in self.factors.values() if factor.categorical]
+        query = self.frame.filter(~_any(unused)).select(**self.sampled).head(_HEAD_ROWS)
+        return self.source.collect(query, "Reading the first rows")
+
+    def n_values(self, code: str) -> int:
+        """Count a factor's distinct values in the first rows."""
+        return len(self.head[self.alias[code]].unique())
+
+
+def is_blank(column: Column) -> nw.Expr:
+    if column.kind == "text":
+        return column.missing | (column.expr.str.strip_chars() == "")
+    return column.missing
+
+
+def _any(conditions: Iterable[nw.Expr]) -> nw.Expr:
+    return reduce(operator.or_, conditions)

@@ -1,0 +1,302 @@
+"""The scans that reduce the rows to sums by pattern."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import linalg
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
+from ccvreg._notes import Note, counted, listing
+from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.lazy._query.expressions import number
+from ccvreg.lazy._query.formula import product_of
+from ccvreg.lazy._query.moments import Coordinates, Moments, Products
+from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, Plan
+from ccvreg.lazy._sources.engines import Frame
+
+MAX_FEATURES = 60
+MAX_PATTERNS = 5_000_000
+_MAX_NUMBERS = 250_000_000
+
+
+@dataclass(frozen=True)
+class Binary:
+    """A numeric factor that takes two values, with its rows at the higher one by pattern."""
+
+    low: float
+    high: float
+    count: Array
+
+
+class FirstScan:
+    """The first scan. It finds the patterns, and later scans reuse them.
+
+    `discrete` are the numeric factors to treat as keys, and `extra` are further key columns.
+    """
+
+    def __init__(self, plan: Plan, discrete: Collection[str], extra: Sequence[str]) -> None:
+        self.plan, self.notes = plan, list[Note]()
+        keyed = [code for code, f in plan.factors.items() if f.categorical or code in discrete]
+        products = dict.fromkeys(product_of(term, keyed) for term in plan.formula.terms)
+        self.features = [product for product in products if product]
+        if len(self.features) > MAX_FEATURES:
+            raise NotApplicableError(
+                f"The formula has {len(self.features):,} numeric terms, and a lazy fit takes "
+                f"{MAX_FEATURES}. Categorical terms do not count: write dummies as C(name)."
+            )
+        names = list(dict.fromkeys([*plan.roles.partitions, *extra]))
+        self._keys = {plan.other(name): plan.others[name].expr for name in names}
+        self._keys |= {plan.alias[code]: nw.col(plan.alias[code]) for code in keyed}
+        self._keys = self._keys or {"all": nw.lit(0, nw.Int32)}
+        self._frame = plan.frame.with_columns(**self._keys)
+        self._watched = [c for c in plan.factors if c not in keyed and plan.n_values(c) <= 2]
+        self.origin = self._origin()
+
+        table = self._scan([*names, *keyed])
+        found = {alias: encode(table[alias]) for alias in self._keys}
+        identified, kept = self._select(table, found, keyed)
+        rows = np.flatnonzero(kept)
+        rows = rows[np.lexsort([codes[rows] for codes, _ in found.values()])]
+        self._filtered = bool((table["state"].to_numpy() != KEPT).any())
+        self._table = table.take(rows)
+        self._distinct = {alias: values for alias, (_, values) in found.items()}
+        self._index = pd.MultiIndex.from_arrays([codes[rows] for codes, _ in found.values()])
+        self.count = self._table["n"].to_numpy().astype(np.int64)
+
+        def grouping(name: str, alias: str, seen: Array) -> Grouping:
+            codes, values = found[alias]
+            used = np.unique(codes[seen & (codes >= 0)])
+            labels = values.to_numpy(zero_copy_only=False)[used]
+            return Grouping(name, np.searchsorted(used, codes[rows]), labels)
+
+        self.columns = {name: grouping(name, plan.other(name), kept) for name in names}
+        # As in patsy, a level counts even if each of its rows lacks some other variable.
+        self.keys = {code: grouping(code, plan.alias[code], identified) for code in keyed}
+        self.moments = self._products(not self.features).read(
+            self._table, Coordinates.about(self.origin, len(rows))
+        )
+        self._check_values()
+        self.binary = {c: b for c in self._watched if (b := self._binary(c)) is not None}
+
+    def _products(self, full: bool) -> Products:
+        return Products(len(self.features), self.plan.roles.weights is not None, full)
+
+    def _values(self) -> list[nw.Expr]:
+        """Return the features and then the outcome."""
+        aliases = [sorted(self.plan.alias[code] for code in codes) for codes in self.features]
+        return [reduce(operator.mul, map(nw.col, names)) for names in (*aliases, ["y"])]
+
+    def _origin(self) -> Array:
+        """Return a typical value of each feature and of the outcome."""
+        head, origin = self.plan.head, []
+        for names in (*([self.plan.alias[c] for c in codes] for codes in self.features), ["y"]):
+            with np.errstate(all="ignore"):
+                values = np.prod([head[name].to_numpy() for name in names], axis=0)
+            values = np.sort(values[np.isfinite(values)])
+            origin.append(values[len(values) // 2] if len(values) else 0.0)
+        return np.array(origin)
+
+    def _scan(self, key_names: Sequence[str]) -> pa.Table:
+        plan, k = self.plan, len(self.features)
+        moved = [value - number(at) for value, at in zip(self._values(), self.origin, strict=True)]
+        columns = dict(zip([*(f"d{j}" for j in range(k)), "e"], moved, strict=True))
+        aggregates = self._products(k == 0).aggregates
+        if plan.roles.weights is not None:
+            aggregates["lightest"] = nw.col("weight").min()
+        for i, missing in enumerate(plan.compared.values()):
+            columns[f"hidden{i}"] = missing.cast(nw.Float64)
+            aggregates[f"hidden{i}"] = nw.col(f"hidden{i}").sum()
+        for code in self._watched:
+            alias = plan.alias[code]
+            start = np.nan_to_num(plan.head[alias].to_numpy()[:1].sum(), posinf=0, neginf=0)
+            x = nw.col(alias) - number(start)
+            aggregates |= {
+                f"{alias}_low": nw.col(alias).min(),
+                f"{alias}_high": nw.col(alias).max(),
+            }
+            aggregates |= {f"{alias}_sum": x.sum(), f"{alias}_square": (x * x).sum()}
+        most = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2))
+        query = self._frame.with_columns(**columns).group_by(*self._keys, "state").agg(**aggregates)
+        table = plan.source.collect(query.head(most + 1), "Summing the rows")
+        if len(table) > most:
+            raise NotApplicableError(
+                f"{listing(key_names)} form more than {most:,} combinations, the most for which "
+                f"a lazy fit keeps the sums of {counted(k, 'numeric term')}. Use fewer or coarser "
+                "factors, or load the data and use ccvreg.ols."
+            )
+        return table
+
+    def _select(
+        self, table: pa.Table, found: Mapping[str, tuple[Array, pa.Array]], keyed: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """Report the rows dropped. Return the groups that have ids and weight, and those kept."""
+        plan, state, count = self.plan, table["state"].to_numpy(), table["n"].to_numpy()
+        if not len(table):
+            raise InputError("The data have no rows. Check the file or the filter.")
+        no_id = state == NO_ID
+        faulty = list[str]()
+        for name in plan.roles.partitions:
+            codes, values = found[plan.other(name)]
+            absent = codes < 0
+            if plan.columns[name].kind == "text":
+                absent |= np.isin(
+                    codes, np.flatnonzero(pc.equal(pc.utf8_trim_whitespace(values), ""))
+                )
+            no_id = no_id | absent
+            faulty += [name] * bool(absent.any())
+        faulty += plan.roles.finer if (state == NO_ID).any() else ()
+        no_value = reduce(operator.or_, (found[plan.alias[c]][0] < 0 for c in keyed), state != KEPT)
+        reasons = {
+            f"no {listing(faulty, conjunction='or')}": no_id,
+            "a zero or missing weight": state == NO_WEIGHT,
+            "a missing value in the formula's variables": no_value,
+        }
+        kept = np.ones(len(table), bool)
+        for reason, dropped in reasons.items():
+            if not (kept & ~dropped).any():
+                raise InputError(f"No rows are left: every one has {reason}.")
+            if lost := count[kept & dropped].sum():
+                self.notes.append(Note(f"Dropped {counted(lost, 'row')} with {reason}."))
+            kept &= ~dropped
+        return ~no_id & (state != NO_WEIGHT), kept
+
+    def _check_values(self) -> None:
+        plan, table = self.plan, self._table
+        if plan.roles.weights is not None:
+            lightest = min(
+                table["lightest"].to_numpy().min(), -np.isinf(self.moments.weight_sum).sum()
+            )
+            if lightest < 0:
+                raise InputError(
+                    f"Weights must be finite and not negative, but some of {plan.roles.weights} "
+                    "are. Correct or drop those rows."
+                )
+        names = [*(":".join(sorted(codes)) for codes in self.features), plan.formula.outcome]
+        squares = np.diagonal(self.moments.first, axis1=1, axis2=2)[:, 1:]
+        bad = [n for n, ok in zip(names, np.isfinite(squares).all(axis=0), strict=True) if not ok]
+        bad += [
+            code
+            for code, key in self.keys.items()
+            if key.labels.dtype.kind == "f" and np.isinf(key.labels[key.codes]).any()
+        ]
+        if bad:
+            raise InputError(
+                f"{listing(bad)} is infinite in some rows, as the log of 0 is. Drop or recode them."
+            )
+        for i, code in enumerate(plan.compared):
+            if count := table[f"hidden{i}"].to_numpy().sum():
+                text = (
+                    f"A variable is missing in {counted(count, 'row')}, which {code} counts as an "
+                    "ordinary value. Drop those rows first, unless that is meant."
+                )
+                self.notes.append(Note(text, DataWarning))
+
+    def _binary(self, code: str) -> Binary | None:
+        """A variable takes only its extremes if its variance is the largest that they allow."""
+        alias, n = self.plan.alias[code], self.count
+        low, high, total, square = (
+            self._table[f"{alias}_{name}"].to_numpy() for name in ("low", "high", "sum", "square")
+        )
+        least, most, start = low.min(), high.max(), self.plan.head[alias].to_numpy()[0]
+        if not (np.isin(low, (least, most)) & np.isin(high, (least, most))).all() or least == most:
+            return None
+        a, b = least - start, most - start
+        slack = ((a + b) * total - square - a * b * n) / (b - a) ** 2
+        if (slack > 1e-10 * n).any():
+            return None
+        return Binary(least, most, np.round((total - a * n) / (b - a)))
+
+    def locate(self, table: pa.Table) -> Array:
+        """Return the pattern of each row of `table`, or -1 if it is in none."""
+        if "all" in self._keys:
+            return np.zeros(len(table), np.intp)
+        codes = [
+            pc.index_in(_plain(table[alias]), values).fill_null(-1).to_numpy()
+            for alias, values in self._distinct.items()
+        ]
+        return self._index.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+    def rows(self, lookups: Mapping[str, Array], chosen: Array | None = None) -> Frame:
+        """Return the rows of the `chosen` patterns, with their entries of the `lookups` [P]."""
+        frame = self._frame.filter(nw.col("state") == KEPT) if self._filtered else self._frame
+        if not lookups:
+            return frame
+        table = self._table.select(list(self._keys))
+        for name, values in lookups.items():
+            table = table.append_column(name, pa.array(values))
+        table = table if chosen is None else table.filter(chosen)
+        return frame.join(self.plan.source.upload(table), on=list(self._keys))
+
+    def moved_rows(self, at: Coordinates, lookups: Mapping[str, Array]) -> Frame:
+        """Return `rows` with the columns d0, d1, ... and e."""
+        lookups = dict(lookups)
+        moved = {
+            f"u{j}": value - by_pattern(centre, lookups)
+            for j, (value, centre) in enumerate(zip(self._values(), at.centre.T, strict=True))
+        }
+        *u, y = map(nw.col, moved)
+        columns = {"e": y - dot(at.slopes.T, u, lookups)}
+        if u:
+            unmixing = linalg.solve_triangular(at.mixing, np.eye(len(u)), lower=True)
+            columns |= {f"d{j}": dot(row[:, None], u, lookups) for j, row in enumerate(unmixing)}
+        return self.rows(lookups).with_columns(**moved).with_columns(**columns)
+
+    def rescan(self, at: Coordinates) -> Moments:
+        """Sum all products, in new coordinates."""
+        products = self._products(True)
+        query = self.moved_rows(at, {}).group_by(*self._keys).agg(**products.aggregates)
+        table = self.plan.source.collect(query, "Summing the residuals")
+        pattern = self.locate(table)
+        table = table.take(np.argsort(pattern)[np.count_nonzero(pattern < 0) :])
+        if not np.array_equal(table["n"].to_numpy(), self.count):
+            raise changed()
+        return products.read(table, at)
+
+
+def changed() -> InputError:
+    return InputError(
+        "The source gave other rows on a second scan. If it is random or still being written, "
+        "save it to a file first."
+    )
+
+
+def by_pattern(values: Array, lookups: dict[str, Array]) -> nw.Expr:
+    """Return a value per pattern as an expression, adding it to `lookups` unless it is constant."""
+    if (values == values[0]).all():
+        return number(values[0])
+    name = f"l{len(lookups)}"
+    lookups[name] = np.ascontiguousarray(values)
+    return nw.col(name)
+
+
+def dot(weights: Iterable[Array], values: Sequence[nw.Expr], lookups: dict[str, Array]) -> nw.Expr:
+    """Return Σ weight · value, each weight being given by pattern."""
+    terms = [
+        value if (weight == 1).all() else by_pattern(weight, lookups) * value
+        for weight, value in zip(weights, values, strict=True)
+        if weight.any()
+    ]
+    return reduce(operator.add, terms) if terms else number(0)
+
+
+def _plain(column: pa.ChunkedArray) -> pa.Array:
+    values = column.combine_chunks()
+    return pc.add(values, 0.0) if pa.types.is_floating(values.type) else values  # No -0.0.
+
+
+def encode(column: pa.ChunkedArray) -> tuple[Array, pa.Array]:
+    """Number the values in their order. Return the codes, -1 where missing, and the values."""
+    values = _plain(column)
+    distinct = values.unique()
+    distinct = distinct.filter(pc.invert(distinct.is_null(nan_is_null=True))).sort()
+    return pc.index_in(values, distinct).fill_null(-1).to_numpy().astype(np.intp), distinct

@@ -1,0 +1,1 @@
+"""From the engine's answers to the fit, its sums and the evidence on its design."""

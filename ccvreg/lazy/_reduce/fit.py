@@ -1,0 +1,160 @@
+"""From a plan to `LazySums`: the scans, in order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import is_constant_within
+from ccvreg._common.types import Array
+from ccvreg._design import ids
+from ccvreg._design.treatment import Treatment
+from ccvreg._notes import Note
+from ccvreg._storage import storable
+from ccvreg._sums.base import canonical_order
+from ccvreg._sums.effects import hides_dummies
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.lazy._query.formula import Regressors
+from ccvreg.lazy._query.moments import Moments, cancels, improve
+from ccvreg.lazy._query.plan import Plan
+from ccvreg.lazy._query.scan import FirstScan
+from ccvreg.lazy._reduce.evidence import Inspector
+from ccvreg.lazy._reduce.labels import label_notes
+from ccvreg.lazy._reduce.solve import Solved, slope_profiles, solve
+from ccvreg.lazy._reduce.sums import LazySums
+from ccvreg.lazy._reduce.tables import Patterns, Squares
+from ccvreg.lazy._reduce.treatment import Refine, find_treatment, likely_keys, rare_indicators
+from ccvreg.lazy._reduce.units import check_units, sum_units
+
+_MAX_RESCANS = 3
+
+
+@storable
+@dataclass(frozen=True)
+class Fitted:
+    """All that a result needs."""
+
+    sums: LazySums
+    notes: tuple[Note, ...]
+    ssr: float
+    total: float
+    """The outcome's sum of squares."""
+    weighted: bool
+
+
+def fit_plan(plan: Plan) -> Fitted:
+    scan, regressors, found, arm = _scan_with_treatment(plan)
+    groups = [scan.columns[name] for name in plan.roles.groups]
+    effects = _effects(scan)
+    for grouping in groups:
+        if grouping.size < 2:
+            raise InputError(
+                f"{grouping.name} has a single value, so there is one cluster and no clustered "
+                "error. Cluster on another variable, or leave groups out."
+            )
+    notes = [*plan.source.notes, *scan.notes, *label_notes(scan)]
+
+    profile = slope_profiles(regressors)
+    moments, solved = _converge(scan, regressors, profile, effects)
+    order = np.arange(len(arm))
+    if groups:
+        groups[0] = _in_canonical_order(groups[0], scan.count, solved.ssr)
+        order = np.lexsort((arm, groups[0].codes))
+    patterns, squares = _tables(scan, moments, solved, profile, order)
+    sums = LazySums(
+        solved.fit,
+        patterns,
+        squares,
+        tuple(replace(grouping, codes=grouping.codes[order]) for grouping in groups),
+        tuple(replace(effect, codes=effect.codes[order]) for effect in effects),
+        found,
+        arm[order],
+        " × ".join(plan.roles.assignment) or None,
+    )
+    if len(groups) == 1:
+        fixed = solved.exog[:, solved.fixed]
+        sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
+    if len(groups) == 1 and not isinstance(found, Treatment):
+        sums.rare = rare_indicators(scan, regressors, groups[0], sums.clusters.has_dummies)
+    if len(groups) == 1 and isinstance(found, Treatment):
+        position = np.argsort(order)
+        if sums.assignment is not None:
+            notes += check_units(scan, sums, position)
+            sums.units = sum_units(scan, sums, moments.coordinates, position)
+        sums.evidence = Inspector(scan, regressors, solved, sums, position).evidence()
+    return Fitted(
+        sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
+    )
+
+
+def _scan_with_treatment(plan: Plan) -> tuple[FirstScan, Regressors, Treatment | str, Array]:
+    """Scan with the treatment among the keys, scanning again if the first rows hid which it is."""
+    discrete, extra = likely_keys(plan), list[str]()
+    while True:
+        scan = FirstScan(plan, discrete, extra)
+        n_patterns = len(scan.count)
+        regressors = plan.formula.regressors(plan.factors, scan.keys, scan.features, n_patterns)
+        try:
+            return scan, regressors, *find_treatment(scan, regressors)
+        except Refine as more:
+            discrete, extra = discrete | more.factors, [*extra, *more.columns]
+        except NotApplicableError as reason:
+            return scan, regressors, str(reason), np.zeros(n_patterns, np.intp)
+
+
+def _effects(scan: FirstScan) -> list[Grouping]:
+    """Return the effects to absorb, each partition once."""
+    effects: list[Grouping] = []
+    for name, parts in scan.plan.roles.effects:
+        new = ids.restrict(ids.cross(name, [scan.columns[part] for part in parts]), None)
+        if not any(
+            e.size == new.size and is_constant_within(e.codes, new.codes, new.size) for e in effects
+        ):
+            effects.append(replace(new, name=name))
+    return effects
+
+
+def _converge(
+    scan: FirstScan, regressors: Regressors, profile: Array, effects: list[Grouping]
+) -> tuple[Moments, Solved]:
+    """Solve, and scan again about the fit until its residuals are the ones that were summed.
+
+    Without numeric terms the first scan is usually enough. With them, one more scan is.
+    """
+    moments, n_rows = scan.moments, int(scan.count.sum())
+    for _ in range(_MAX_RESCANS + 1):
+        solved = solve(regressors, profile, moments, scan.origin, effects, n_rows)
+        if moments.powers is not None and solved.settled and not cancels(moments, profile):
+            return moments, solved
+        moments = scan.rescan(improve(moments, solved.slopes, profile, scan.origin))
+    raise NotApplicableError(
+        "The regressors are too nearly collinear to be fitted from sums. Centre the variables "
+        "in powers and interactions, or load the data and use ccvreg.ols."
+    )
+
+
+def _in_canonical_order(groups: Grouping, count: Array, ssr: Array) -> Grouping:
+    order = canonical_order(np.bincount(groups.codes, count), np.bincount(groups.codes, ssr))
+    return Grouping(groups.name, np.argsort(order)[groups.codes], groups.labels[order])
+
+
+def _tables(
+    scan: FirstScan, moments: Moments, solved: Solved, profile: Array, order: Array
+) -> tuple[Patterns, Squares]:
+    assert moments.powers is not None
+    x, resid, slopes, profile = (
+        solved.x[order],
+        solved.resid[order],
+        solved.x_slopes,
+        profile[order],
+    )
+    count, weight_sum, mean = scan.count[order], moments.weight_sum[order], moments.mean[order]
+    at_zero = x.copy()
+    for j in range(slopes.shape[2]):
+        at_zero -= slopes[profile, :, j] * mean[:, j, None]
+    return (
+        Patterns(count, weight_sum, x, resid, slopes, profile, solved.scatter[order]),
+        Squares(at_zero, resid - mean[:, -1], slopes, profile, moments.powers[order]),
+    )

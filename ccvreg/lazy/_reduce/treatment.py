@@ -1,0 +1,94 @@
+"""Find the treatment by the in-memory rules, with a pattern in place of each row.
+
+That needs the treatment to be constant within patterns, so its factors must be among the keys.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
+from ccvreg._design import treatment as rules
+from ccvreg._design.rows import RowMap
+from ccvreg._design.terms import split_top, squeezed, variables
+from ccvreg._design.treatment import Treatment
+from ccvreg.exceptions import NotApplicableError
+from ccvreg.lazy._query.formula import Regressors
+from ccvreg.lazy._query.plan import Plan
+from ccvreg.lazy._query.scan import FirstScan
+
+
+class Refine(Exception):
+    """The first scan must be repeated with more keys."""
+
+    def __init__(self, factors: Iterable[str], columns: Iterable[str]) -> None:
+        self.factors, self.columns = set(factors), list(columns)
+
+
+def likely_keys(plan: Plan) -> set[str]:
+    """Guess from the first rows which numeric factors make up the treatment."""
+    named = {squeezed(part) for item in plan.roles.treatment for part in split_top(str(item), ":")}
+    if named:
+        codes = [c for c in plan.factors if named & set(map(squeezed, [c, *variables(c)]))]
+    else:
+        codes = list(plan.factors)[:1]
+    return {code for code in codes if plan.n_values(code) == 2}
+
+
+def find_treatment(scan: FirstScan, regressors: Regressors) -> tuple[Treatment, Array]:
+    """Return the treatment and each pattern's arm, or raise `Refine`."""
+    terms, names, plan = regressors.terms, regressors.names, scan.plan
+
+    def is_binary(column: int) -> bool:
+        if regressors.feature[column] < 0:
+            return rules.high_rows(regressors.loading[:, column]) is not None
+        return scan.features[regressors.feature[column]] <= scan.binary.keys()
+
+    given = plan.roles.treatment or (rules.infer(terms, is_binary),)
+    main = rules.find_columns(terms, names, given)[0]
+    features = {names[j]: regressors.feature[j] for j in main if regressors.feature[j] >= 0}
+    for name, feature in features.items():
+        if not scan.features[feature] <= scan.binary.keys():
+            raise _continuous(name)
+    # A variable that enters only through interactions has no column to read the arm from.
+    bare = [str(item) for item in given if not rules.find_columns(terms, names, [item])[0]]
+    for name in bare:
+        if name not in plan.others or len(plan.head[plan.other(name)].unique()) > rules.MAX_ARMS:
+            raise _continuous(name)
+    if features or not set(bare) <= scan.columns.keys():
+        raise Refine((code for f in features.values() for code in scan.features[f]), bare)
+    columns = {name: scan.columns[name].labels[scan.columns[name].codes] for name in bare}
+    frame = pd.DataFrame(columns, index=np.arange(len(scan.count)))
+    return rules.resolve(terms, names, regressors.loading, given, RowMap.of_frame(frame))
+
+
+def rare_indicators(
+    scan: FirstScan, regressors: Regressors, clusters: Grouping, has_dummies: bool
+) -> dict[str, int]:
+    """Return the 0/1 terms that take one of their values in one or two clusters."""
+    found = {}
+    for j in (term.columns[0] for term in regressors.terms if len(term.columns) == 1):
+        high = rules.high_rows(regressors.loading[:, j])
+        codes = scan.features[regressors.feature[j]] if regressors.feature[j] >= 0 else ()
+        if len(codes) == 1 and min(codes) in scan.binary:
+            ones = scan.binary[min(codes)].count * (1 if high is None else high)
+        elif not codes and high is not None:
+            ones = scan.count * high
+        else:
+            continue
+        sides = [np.bincount(clusters.codes, n) > 0 for n in (ones, scan.count - ones)]
+        count = min(int(side.sum()) for side in sides)
+        if 0 < count < 3 and not (has_dummies and not (sides[0] & sides[1]).any()):
+            found[regressors.names[j]] = count
+    return found
+
+
+def _continuous(name: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"The treatment must be binary, but {name} does not take just two values. If its values "
+        f"are arms, write C({name}). cov_type='cluster', 'CR2' and 'CR3' apply to any regressor."
+    )

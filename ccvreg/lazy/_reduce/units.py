@@ -1,0 +1,124 @@
+"""Assignment units: the engine sums scores by unit, and then their squares by cell."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import narwhals as nw
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._notes import Note
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.lazy._query.expressions import number
+from ccvreg.lazy._query.moments import Coordinates
+from ccvreg.lazy._query.scan import FirstScan, by_pattern, changed, dot
+from ccvreg.lazy._reduce.sums import LazySums, Units
+from ccvreg.lazy._reduce.tables import Squares
+
+MAX_REGRESSORS = 60
+
+
+def unit_ids(scan: FirstScan) -> dict[str, nw.Expr]:
+    plan = scan.plan
+    return {f"unit{i}": plan.columns[name].expr for i, name in enumerate(plan.roles.assignment)}
+
+
+def check_units(scan: FirstScan, sums: LazySums, position: Array) -> list[Note]:
+    """Check that units nest in clusters and have one arm each, as ``ids.assignment_units`` does.
+
+    `position` [P] is where each of the first scan's patterns lies in `sums`.
+    """
+    ids, groups, source = unit_ids(scan), sums.groups[0], scan.plan.source
+    rows = scan.rows({"cluster": groups.codes[position], "arm": sums.arm[position]})
+    arm, cluster, low, high = map(nw.col, ("arm", "cluster", "low", "high"))
+    pairs = rows.with_columns(**ids).group_by("cluster", *ids).agg(low=arm.min(), high=arm.max())
+    codes = (
+        pairs.with_columns(gap=high - low)
+        .group_by(*ids)
+        .agg(
+            nw.col("gap").max(),
+            low.min(),
+            high.max(),
+            n=nw.len(),
+            first=cluster.min(),
+            last=cluster.max(),
+        )
+        .with_columns(varies=nw.col("gap") > 0, shared=nw.col("n") > 1, differs=low < high)
+    )
+    query = codes.group_by("varies", "shared", "differs").agg(nw.col("n").cast(nw.Int64).sum())
+    kinds = source.collect(query, "Checking the assignment units").to_pandas()
+
+    def example(condition: str) -> tuple[str, object, object]:
+        query = codes.filter(nw.col(condition)).sort(*ids).head(1)
+        (row,) = source.collect(query, "Finding an example").to_pylist()
+        code = ", ".join(str(row[name]) for name in ids)
+        return (
+            f"{sums.assignment} = {code}",
+            groups.labels[row["first"]],
+            groups.labels[row["last"]],
+        )
+
+    shared = kinds[kinds["shared"]]
+    if len(shared) and (2 * shared["n"].sum() <= kinds["n"].sum() or not kinds["differs"].any()):
+        unit, first, last = example("shared")
+        raise InputError(
+            f"Assignment units must lie within clusters, but {unit} is in {groups.name} = {first} "
+            f"and {last}. Correct the ids, or cluster at a level that contains the units."
+        )
+    if kinds["varies"].any():
+        raise InputError(
+            f"The treatment varies within {example('varies')[0]}, so that is not the unit of "
+            "assignment. Give the unit within which the treatment is constant."
+        )
+    text = f"The codes of {sums.assignment} restart in each {groups.name}, and are read that way."
+    return [Note(text)] if len(shared) else []
+
+
+def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array) -> Units:
+    """Return `Squares` by cell, in which d is the regressors and e the residual."""
+    rows, rank = sums.squares, sums.patterns.x.shape[1]
+    if rank > MAX_REGRESSORS:
+        raise NotApplicableError(
+            f"With assignment=, a lazy fit takes {MAX_REGRESSORS} regressors, not {rank:,}. "
+            "Absorb factors after '|', or load the data and use ccvreg.ols."
+        )
+    lookups = {"cell": sums.cell[position]}
+    d = [nw.col(f"d{j}") for j in range(len(at.mixing))]
+    a = [number(1)]
+    for j in range(rank):
+        slopes = rows.slopes[rows.profile[position], j].T
+        a.append(by_pattern(rows.x[position, j], lookups) + dot(slopes, d, lookups))
+    resid = nw.col("e") + by_pattern(rows.resid[position], lookups)
+    weight = number(1) if scan.plan.roles.weights is None else nw.col("weight")
+    terms = [*(weight * x * resid for x in a), *(weight * x for x in a)]
+    extended = bool(sums.effects) or sums.clusters.has_dummies
+    needed = range(len(terms)) if extended else range(1, rank + 1)
+
+    ids, names = unit_ids(scan), {i: f"t{i}" for i in needed}
+    pairs = {f"m{i}_{j}": (i, j) for i, j in combinations_with_replacement(needed, 2)}
+    products = {m: (nw.col(names[i]) * nw.col(names[j])).sum() for m, (i, j) in pairs.items()}
+    query = (
+        scan.moved_rows(at, lookups)
+        .select("cell", **ids, **{name: terms[i] for i, name in names.items()})
+        .group_by("cell", *ids)
+        .agg(nw.col(*names.values()).sum())
+        .group_by("cell")
+        .agg(n=nw.len(), **products)
+    )
+    table = scan.plan.source.collect(query, "Summing the assignment units").sort_by("cell")
+    if not np.array_equal(table["cell"].to_numpy(), np.unique(sums.cell)):
+        raise changed()
+    n, half = len(table), rank + 1
+    whole = np.zeros((n, 2 * half, 2 * half))
+    for name, (i, j) in pairs.items():
+        whole[:, i, j] = whole[:, j, i] = table[name].to_numpy()
+    blocks = [whole[:, :half, :half], whole[:, :half, half:], whole[:, half:, half:]]
+    squares = Squares(
+        np.zeros((n, rank)),
+        np.zeros(n),
+        np.eye(rank)[None],
+        np.zeros(n, np.intp),
+        np.stack(blocks, 1),
+    )
+    return Units(table["n"].to_numpy().astype(np.int64), squares)

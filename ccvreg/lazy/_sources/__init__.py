@@ -1,0 +1,1 @@
+"""Files and query engines, behind one face."""

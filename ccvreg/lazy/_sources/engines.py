@@ -1,0 +1,249 @@
+"""The three engines behind one face: a narwhals frame, and a way to run queries on it.
+
+Columns are renamed by position to c0, c1, ..., so no name of the user's reaches a query.
+"""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import narwhals as nw
+import pyarrow as pa
+
+from ccvreg._common.progress import progress
+from ccvreg._notes import Note, listing, suggestion
+from ccvreg.exceptions import InputError
+
+Kind = Literal["int", "float", "bool", "text", "other"]
+Frame = nw.LazyFrame[Any]
+
+_TICK = 0.1
+_ELAPSED = "{desc}: {elapsed}"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A value per row, as the engine computes it."""
+
+    expr: nw.Expr
+    kind: Kind
+    levels: tuple[str, ...] | None = None
+    """The order of the values, where the type declares one."""
+
+    @property
+    def is_number(self) -> bool:
+        return self.kind in ("int", "float")
+
+    @property
+    def missing(self) -> nw.Expr:
+        null = self.expr.is_null()
+        return null | self.expr.is_nan() if self.kind == "float" else null
+
+
+class Source:
+    """Rows that stay in an engine. `names` are the user's names for the columns of `frame`."""
+
+    def __init__(self, native: Any, names: Sequence[str]) -> None:
+        self.native, self.names = native, list(names)
+        self.frame: Frame = nw.from_native(native)
+        self.notes: list[Note] = []
+        self._schema = self.frame.collect_schema()
+
+    def position(self, name: str) -> int:
+        """Find a column by the user's name."""
+        if name not in self.names:
+            raise InputError(
+                f"The data have no column {name!r}.{suggestion(name, self.names)} "
+                f"The columns are {listing(map(repr, self.names), 12)}."
+            )
+        if self.names.count(name) > 1:
+            raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
+        return self.names.index(name)
+
+    def columns(self, values: Collection[str], labels: Collection[str]) -> dict[str, Column]:
+        """Return the columns whose `values` enter a calculation, and those that label rows."""
+        columns = {name: self.stored(self.position(name)) for name in (*values, *labels)}
+        for name, column in columns.items():
+            if column is None:
+                dtype = self._schema[f"c{self.position(name)}"]
+                raise InputError(f"Column {name!r} has type {dtype}, which a model cannot use.")
+        return {name: column for name, column in columns.items() if column is not None}
+
+    def stored(self, position: int) -> Column | None:
+        """Return a column in the type it is stored in, or None if that is not a plain value."""
+        expr, dtype = nw.col(f"c{position}"), self._schema[f"c{position}"]
+        if dtype.is_integer():
+            return Column(expr, "int")
+        if isinstance(dtype, nw.Decimal) and dtype.scale == 0:
+            return Column(expr, "int")
+        if dtype.is_numeric():
+            return Column(expr.cast(nw.Float64), "float")
+        if dtype == nw.Boolean:
+            return Column(expr, "bool")
+        if dtype.is_temporal():
+            return Column(expr, "other")
+        if dtype.is_nested() or dtype in (nw.Object, nw.Binary):
+            return None
+        levels = tuple(dtype.categories) if isinstance(dtype, nw.Enum) else None
+        return Column(expr.cast(nw.String), "text", levels)
+
+    def collect(self, query: Frame, description: str) -> pa.Table:
+        """Run `query`, showing the time it takes."""
+        with _clock(description):
+            return self._run(query.to_native())
+
+    def upload(self, table: pa.Table) -> Frame:
+        """Hand a small table to the engine, to be joined to the rows."""
+        raise NotImplementedError
+
+    def _run(self, native: Any) -> pa.Table:
+        raise NotImplementedError
+
+
+class PolarsSource(Source):
+    def __init__(self, frame: Any) -> None:
+        import polars as pl
+
+        schema = frame.collect_schema()
+        columns = {
+            f"c{i}": pl.nth(i).cast(pl.Decimal(38, 0)) if dtype == pl.Int128 else pl.nth(i)
+            for i, dtype in enumerate(schema.dtypes())  # Arrow has no 128-bit integers.
+        }
+        super().__init__(frame.select(**columns), schema.names())
+
+    def upload(self, table: pa.Table) -> Frame:
+        import polars as pl
+
+        return nw.from_native(pl.DataFrame(table).lazy())
+
+    def _run(self, native: Any) -> pa.Table:
+        return native.collect(engine="streaming").to_arrow()
+
+
+class SparkSource(Source):
+    def __init__(self, frame: Any) -> None:
+        super().__init__(frame.toDF(*(f"c{i}" for i in range(len(frame.columns)))), frame.columns)
+
+    def upload(self, table: pa.Table) -> Frame:
+        return nw.from_native(self.native.sparkSession.createDataFrame(table).hint("broadcast"))
+
+    def _run(self, native: Any) -> pa.Table:
+        return native.toArrow()
+
+
+class RelationSource(Source):
+    """A DuckDB relation, on a connection that is the user's."""
+
+    def __init__(self, relation: Any, names: Sequence[str] | None = None) -> None:
+        renamed = ", ".join(
+            f"epoch(#{i + 1}) AS c{i}" if str(dtype) == "INTERVAL" else f"#{i + 1} AS c{i}"
+            for i, dtype in enumerate(relation.types)  # Arrow cannot sort intervals.
+        )
+        super().__init__(relation.select(renamed), relation.columns if names is None else names)
+        # Only a connection can stop a query of DuckDB 2, whose relations keep theirs privately.
+        hidden = "_con" in getattr(type(relation), "__slots__", ())
+        self._connection: Any = relation._con if hidden else None
+
+    def upload(self, table: pa.Table) -> Frame:
+        _ccvreg_lookup = table  # DuckDB finds the table by this name.
+        query = "SELECT * FROM _ccvreg_lookup"
+        return nw.from_native(self.native.limit(0).query("_ccvreg_anchor", query))
+
+    def collect(self, query: Frame, description: str) -> pa.Table:
+        """Run `query` in a thread, which leaves this one to show progress and hear Ctrl-C."""
+        connection = self._connection
+        if not hasattr(connection, "interrupt"):
+            return super().collect(query, description)
+        percent = getattr(connection, "query_progress", int)
+        with ThreadPoolExecutor(1) as pool, progress(None, description, 100) as bar:
+            future = pool.submit(self._run, query.to_native())
+            try:
+                while not wait([future], _TICK).done:
+                    bar.bar_format = "{l_bar}{bar}| {elapsed}<{remaining}" if bar.n else _ELAPSED
+                    bar.update(max(0, int(percent()) - bar.n))
+            finally:
+                while not future.done():
+                    connection.interrupt()
+                    wait([future], _TICK)
+        return future.result()
+
+    def _run(self, native: Any) -> pa.Table:
+        try:
+            return nw.from_native(native).collect("pyarrow").to_native()
+        except RuntimeError as error:
+            if "interrupted" in str(error):
+                raise KeyboardInterrupt from None
+            raise
+
+
+class Scratch:
+    """A DuckDB connection of our own, and a temporary `folder` that goes when this does."""
+
+    def __init__(self) -> None:
+        import duckdb
+
+        self.folder = tempfile.mkdtemp(prefix="ccvreg-")
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        settings = {"temp_directory": self.folder, "autoinstall_known_extensions": "false"}
+        self.connection = duckdb.connect(config=settings)
+        self.connection.execute("SET enable_progress_bar = true")
+        self.connection.execute("SET enable_progress_bar_print = false")
+        # Whatever DuckDB guesses of their sizes, a join must hold our small table, not the rows.
+        self.connection.execute("SET disabled_optimizers = 'join_order,build_side_probe_side'")
+
+
+class FileSource(RelationSource):
+    """Files, read on the connection of `scratch`."""
+
+    def __init__(self, scratch: Scratch, relation: Any, names: Sequence[str] | None = None) -> None:
+        super().__init__(relation, names)
+        self._scratch, self._connection = scratch, scratch.connection
+
+    def upload(self, table: pa.Table) -> Frame:
+        return nw.from_native(self._connection.from_arrow(table))
+
+    def collect(self, query: Frame, description: str) -> pa.Table:
+        import duckdb
+
+        try:
+            return super().collect(query, description)
+        except duckdb.OutOfMemoryException:
+            raise
+        except (duckdb.Error, OSError) as error:
+            raise self.unreadable(error) from error
+
+    def unreadable(self, error: Exception) -> InputError:
+        return damaged(error)
+
+
+def damaged(error: Exception) -> InputError:
+    reason = str(error).strip().partition("\n")[0]
+    return InputError(f"The data cannot be read; a file may be truncated or damaged. {reason}")
+
+
+@contextmanager
+def _clock(description: str) -> Iterator[None]:
+    """Show the time spent, for engines that do not tell how far they are."""
+    finished = threading.Event()
+
+    def tick() -> None:
+        while not finished.wait(_TICK):
+            bar.update(0)
+
+    with progress(None, description) as bar:
+        bar.bar_format = _ELAPSED
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()

@@ -1,0 +1,172 @@
+"""From a statsmodels fit to ours."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
+
+from ccvreg._design import terms
+from ccvreg._design.formula import SPEC
+from ccvreg._design.rows import RowMap, from_polars
+from ccvreg._design.sample import Sample
+from ccvreg._design.spec import Design
+from ccvreg.exceptions import InputError
+from ccvreg.model import CausalClusterOLS, CausalClusterWLS
+from ccvreg.model._linear import ClusterModel
+
+
+def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> RegressionResultsWrapper:
+    """Give a fitted statsmodels OLS or WLS another covariance.
+
+    Parameters
+    ----------
+    results : RegressionResults
+        The fit. It is not changed.
+    cov_type : str
+        Any name that `CausalClusterOLS.fit` takes.
+    **options
+        Design arguments such as ``groups``, the estimator's options, and ``use_t``. Columns are
+        looked up in the formula's data. If `results` is clustered, its groups are the default.
+
+    Returns
+    -------
+    RegressionResultsWrapper
+        New, labelled results, as `CausalClusterOLS.fit` returns.
+
+    Examples
+    --------
+    >>> fit = smf.ols("y ~ w + x", data).fit()  # doctest: +SKIP
+    >>> ccvreg.get_robustcov_results(fit, "CCV", groups="state", qk=1)  # doctest: +SKIP
+    """
+    model = getattr(results, "model", None)
+    if not isinstance(model, WLS) or not hasattr(results, "ssr"):
+        raise InputError(
+            "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, not "
+            f"{type(model or results).__name__}."
+        )
+    if model.exog is None:
+        raise InputError("This needs the data, which remove_data() removed. Refit.")
+    if isinstance(model, ClusterModel):
+        ours, design = model, getattr(results, "_design", None) or model._sample.design
+    else:
+        ours = _model_like(results)
+        design = ours._sample.design
+        groups = getattr(results, "cov_kwds", {}).get("groups")
+        if groups is not None and options.get("groups") is None:
+            options["groups"] = np.asarray(groups)
+    converted = ours._fit(design, cov_type, options, None, {})
+    if results.ssr - converted.ssr > 1e-6 * converted.ssr + 1e-12 * converted.uncentered_tss:
+        raise InputError(
+            "These results are not a least-squares fit of their model: they are regularized or "
+            "constrained, or the data have changed since. Use the results of fit()."
+        )
+    return RegressionResultsWrapper(converted)
+
+
+def _model_like(results: Any) -> ClusterModel:
+    model = results.model
+    data, weighted = model.data, not isinstance(model, OLS)
+    text, spec = getattr(model, "formula", None), getattr(data, SPEC, None)
+    if isinstance(text, str) and terms.split_effects(text)[1]:
+        raise InputError(
+            f"statsmodels read the '|' in {text!r} as a bitwise or. To absorb effects, fit the "
+            "formula with ccvreg.ols."
+        )
+    names = list(model.exog_names)
+    found = () if spec is None else terms.from_spec(spec, list(spec.column_names), names, text)
+    sample = Sample(
+        _rows(results), Design(), np.array(model.weights, float) if weighted else None, found
+    )
+    endog, exog = data.orig_endog, data.orig_exog
+    if not isinstance(exog, pd.DataFrame | pd.Series):
+        endog, exog = model.endog, model.exog
+    if sample.weights is not None and not (used := sample.weights > 0).all():
+        if (sample.weights < 0).any():
+            raise InputError("Weights must not be negative. Correct or drop those rows.")
+        sample, endog, exog = sample.without(~used, "a zero weight"), endog[used], exog[used]
+    kind = CausalClusterWLS if weighted else CausalClusterOLS
+    ours = kind(endog, exog, hasconst=bool(model.k_constant), _sample=sample)
+    ours.data.xnames, ours.data.ynames = names, model.endog_names
+    if spec is not None:
+        ours.formula = ours.data.formula = text
+        ours.data.frame = sample.rows.frame
+        setattr(ours.data, SPEC, spec)
+        if sample.rows.frame is not None:
+            written = (":".join(term) for term in (terms.written(text) or ((), ()))[1])
+            unused = {*written, "Intercept"} - {*names, *(term.name for term in found)}
+            ours._recipe = {
+                "formula": text,
+                "variables": {"np": np},
+                "kept": None,
+                "drop_cols": sorted(unused),
+            }
+    return ours
+
+
+def _rows(results: Any) -> RowMap:
+    """Find the fit's rows in its data. A frame that has changed since is not used."""
+    model = results.model
+    data, n_rows = model.data, len(model.endog)
+    labels, dropped = data.row_labels, list(getattr(data, "missing_row_idx", ()))
+    n_source = n_rows + len(dropped)
+    kept = np.delete(np.arange(n_source), dropped) if dropped else None
+    frame = from_polars(getattr(data, "frame", None))
+    if isinstance(frame, dict):
+        frame = pd.DataFrame({name: v for name, v in frame.items() if np.shape(v) == (n_source,)})
+    if not isinstance(frame, pd.DataFrame):
+        if labels is None:
+            return RowMap(n_source, kept=kept)
+        own = data.orig_exog if isinstance(data.orig_exog, pd.DataFrame) else None
+        if kept is None:
+            return RowMap(n_rows, labels, own)
+        return _with_gaps(labels, own, kept, n_source)
+    rows = RowMap.of_frame(frame.copy(deep=False))
+    if len(frame) == n_source and _matches(replace(rows, kept=kept), results):
+        return replace(rows, kept=kept)
+    found = frame.index.get_indexer(labels) if frame.index.is_unique else np.array([-1])
+    if found.min() >= 0 and _matches(replace(rows, kept=found), results):
+        return replace(rows, kept=found)
+    raise InputError(
+        "The data frame has changed since the model was fitted, so its rows can no longer be "
+        "matched with the fit. Fit the model again."
+    )
+
+
+def _with_gaps(labels: pd.Index, frame: Any, kept: Any, n_source: int) -> RowMap:
+    """Map an array model that dropped rows, whose labels statsmodels did not keep."""
+    filler = np.zeros(n_source, dtype=np.intp)
+    filler[kept] = np.arange(len(kept))
+    index = np.fromiter((f"dropped row {i}" for i in range(n_source)), object, n_source)
+    index[kept] = labels.to_numpy()
+    return RowMap(n_source, pd.Index(index), None if frame is None else frame.take(filler), kept)
+
+
+def _matches(rows: RowMap, results: Any) -> bool:
+    """Tell whether the frame's `rows` still give the fit's labels, columns and fitted values."""
+    model = results.model
+    if not rows.take(rows.index).equals(model.data.row_labels):
+        return False
+    columns = zip((model.endog_names, *model.exog_names), (model.endog, *model.exog.T), strict=True)
+    for name, values in columns:
+        if name in rows.frame.columns and rows.frame[name].ndim == 1:
+            current = pd.to_numeric(rows.take(rows.frame[name]), errors="coerce")
+            if not np.array_equal(current.to_numpy(float, na_value=np.nan), values):
+                return False
+            if name == model.endog_names:
+                return True
+    parsed = terms.written(getattr(model, "formula", None))
+    if parsed is None or not all(terms.is_rowwise(code) for term in parsed[1] for code in term):
+        return True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            again = results.predict(rows.take(rows.frame).reset_index(drop=True))
+    except Exception:  # The formula needs something that is gone, so there is no telling.
+        return True
+    fitted = np.asarray(results.fittedvalues)
+    return bool(np.allclose(again, fitted, rtol=1e-9, atol=1e-9 * fitted.std()))

@@ -1,0 +1,42 @@
+"""The results classes. ``fit`` returns them inside statsmodels' ``RegressionResultsWrapper``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.regression.linear_model import OLSResults, RegressionResults
+
+from ccvreg.results._base import Intervals
+from ccvreg.results._rows import RowResults
+
+__all__ = ["CausalClusterOLSResults", "CausalClusterWLSResults"]
+
+
+class CausalClusterOLSResults(RowResults, OLSResults, Intervals):
+    """The results of `CausalClusterOLS.fit`.
+
+    They have all that statsmodels' ``OLSResults`` have, under the chosen covariance, and
+    `compare`, `diagnose`, `wild_bootstrap_test` and `cluster_test`.
+    """
+
+    _plain = OLSResults
+
+    def get_influence(self) -> Any:
+        """Return statsmodels' measures of each row's influence, which assume classical errors."""
+        self._refuse_absorbed("get_influence")
+        return super().get_influence()
+
+    def el_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Run statsmodels' empirical likelihood test, which assumes independent rows."""
+        self._refuse_absorbed("el_test")
+        return super().el_test(*args, **kwargs)
+
+
+class CausalClusterWLSResults(RowResults, RegressionResults, Intervals):
+    """The results of `CausalClusterWLS.fit`.
+
+    They have all that statsmodels' WLS results have, under the chosen covariance, and `compare`,
+    `diagnose`, `wild_bootstrap_test` and `cluster_test`.
+    """
+
+    _plain = RegressionResults

@@ -1,0 +1,269 @@
+"""Inference and comparisons that in-memory and lazy results share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.base.covtype import descriptions
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from ccvreg._common import options
+from ccvreg._common.types import Array
+from ccvreg._estimators.sandwich import from_statsmodels as _stock
+from ccvreg._inference import hypotheses
+from ccvreg._inference.analysis import Inference
+from ccvreg._notes import counted
+from ccvreg.comparison import Comparison
+from ccvreg.diagnosis import Diagnosis
+from ccvreg.exceptions import NotApplicableError
+
+
+def degrees_of_freedom(results: Any) -> Any:
+    """Return each coefficient's own, or else the one number where statsmodels keeps it."""
+    own = results._inference.estimate.df
+    return own if np.ndim(own) else getattr(results, "df_resid_inference", results.df_resid)
+
+
+class Intervals(LikelihoodModelResults):
+    """Listed after statsmodels' results class, whose ``conf_int`` the wrapper calls directly."""
+
+    def conf_int(self, alpha: float = 0.05, **kwargs: Any) -> Array:
+        """Return each coefficient's confidence interval, on its own degrees of freedom."""
+        bounds = super().conf_int(options.significance("alpha", alpha), **kwargs)
+        df = degrees_of_freedom(self)
+        if not (self.use_t and np.ndim(df)):
+            return bounds
+        margin = stats.t.ppf(1 - alpha / 2, df) * self.bse
+        bounds = np.column_stack([self.params - margin, self.params + margin])
+        return bounds if kwargs.get("cols") is None else bounds[np.asarray(kwargs["cols"])]
+
+
+class InferenceMixin(LikelihoodModelResults):
+    """Makes every test and interval of a statsmodels result follow ``self._inference``."""
+
+    _inference: Inference
+
+    def _adopt(self, inference: Inference) -> None:
+        """Set what statsmodels and its consumers read."""
+        estimate = inference.estimate
+        self._inference = inference
+        self.cov_type, self.use_t = inference.cov_type, inference.use_t
+        self.cov_kwds = {**estimate.details, "use_t": self.use_t, "description": estimate.method}
+        if self.cov_type == "cluster":
+            self.cov_kwds["description"] = f"{descriptions['cluster']}: {estimate.method}"
+        if self.cov_type != "nonrobust":
+            self.cov_params_default = estimate.cov
+        if np.ndim(estimate.df) or estimate.df != inference.fit.df_resid:
+            known = np.atleast_1d(estimate.df)[np.isfinite(np.atleast_1d(estimate.df))]
+            self.df_resid_inference = known.min().item() if len(known) else np.nan
+        counts = tuple(inference.analysis.sums.cluster_counts.values())
+        if "n_groups" in self.cov_kwds:
+            self.n_groups = self.cov_kwds.pop("n_groups")
+        elif counts and self.cov_type not in (*_stock.OPTIONS, "robust"):
+            self.n_groups = counts[0] if len(counts) == 1 else counts
+
+    def _estimable(self, contrasts: Array) -> Array:
+        """Tell which contrasts get a standard error. statsmodels' own types give one to all."""
+        fit = self._inference.fit
+        if self.cov_type in _stock.OPTIONS and not fit.absorbed:
+            return np.ones(len(contrasts), dtype=bool)
+        return fit.estimable(contrasts)
+
+    @property
+    def bse(self) -> Array:
+        """The standard errors. A coefficient that is not identified has none."""
+        errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
+        if self._inference.fit.null.size:
+            errors[~self._estimable(np.eye(len(errors)))] = np.nan
+        return errors
+
+    @property
+    def tvalues(self) -> Array:
+        """The coefficients over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values, each on its own degrees of freedom."""
+        size = np.abs(self.tvalues)
+        return 2 * (
+            stats.t.sf(size, degrees_of_freedom(self)) if self.use_t else stats.norm.sf(size)
+        )
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear hypothesis in `r_matrix`, as statsmodels does."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        inference = self._inference
+        if cov_p is not None or not (inference.fit.null.size or np.ndim(inference.estimate.df)):
+            return test
+        matrix = hypotheses.constraints(r_matrix, inference.fit.names)[0]
+        known = np.where(self._estimable(matrix), 1, np.nan).reshape(np.shape(test.sd))
+        df = np.squeeze([inference.test_df(row[None])[0] for row in matrix])[()]
+        shared = {"effect": test.effect, "sd": test.sd * known, "df_denom": df}
+        if test.distribution == "t":
+            return ContrastResults(t=test.tvalue * known, **shared)
+        return ContrastResults(statistic=test.statistic * known, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> ContrastResults:
+        """Test the hypotheses in `r_matrix` jointly, as statsmodels does. CR2 uses the HTZ test."""
+        # anova_lm hands the fit's own covariance back to it.
+        if invcov is not None or not (cov_p is None or np.array_equal(cov_p, self.cov_params())):
+            return super().wald_test(r_matrix, cov_p, invcov, use_f, *args, **kwargs)
+        inference = self._inference
+        matrix, values = hypotheses.constraints(r_matrix, inference.fit.names)
+        # statsmodels judges rank on the raw covariance, so units of measurement would matter.
+        scale = np.sqrt(np.abs(np.einsum("qk,qk->q", matrix @ self.cov_params(), matrix)))
+        scale[~(scale > 0)] = 1
+        scaled = matrix / scale[:, None], values / scale
+        test = super().wald_test(scaled, None, None, use_f, *args, **kwargs)
+        known = 1.0 if self._estimable(matrix).all() else np.nan
+        if test.distribution == "F":
+            own = np.ndim(inference.estimate.df)
+            df, factor = inference.test_df(matrix) if own else (test.df_denom, 1)
+            return ContrastResults(F=test.fvalue * factor * known, df_denom=df, df_num=test.df_num)
+        statistic, df = test.statistic * known, test.df_denom
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+        )
+
+    def _overall_f(self, constant: int | None, has_constant: bool) -> tuple[float, float, str]:
+        """Return the Wald F of all slopes and its p-value, or NaN and the reason."""
+        inference, fit = self._inference, self._inference.fit
+        matrix = hypotheses.slopes(fit, constant)
+        n_slopes = fit.basis.shape[1] - (constant is not None)
+        if not n_slopes or (has_constant and constant is None and not fit.absorbed):
+            return np.nan, np.nan, ""
+        cov = matrix @ self.cov_params() @ matrix.T
+        scale = np.sqrt(np.abs(np.diag(cov)))
+        # Against the classical variance, so that a variance of pure rounding error counts as zero.
+        classical = np.einsum("kr,kr->k", *(matrix @ fit.basis,) * 2)
+        ratio = scale**2 / classical
+        scale[~(ratio > 1e-20 * ratio.max())] = np.inf
+        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        kept = values > 1e-12 * values[-1]
+        if kept.sum() != n_slopes:
+            cause = (
+                "there are too few clusters" if kept.sum() < n_slopes else "columns are collinear"
+            )
+            return np.nan, np.nan, f"it tests {counted(n_slopes, 'slope')}, for which {cause}"
+        projected = vectors[:, kept].T @ (matrix @ self.params / scale)
+        df, factor = inference.test_df(matrix)
+        statistic = float(factor * (projected**2 / values[kept]).sum() / n_slopes)
+        if not np.isfinite(statistic):
+            return (
+                np.nan,
+                np.nan,
+                f"there are too few clusters to test {counted(n_slopes, 'slope')}",
+            )
+        return statistic, float(stats.f.sf(statistic, n_slopes, df)), ""
+
+    def compare(
+        self,
+        cov_types: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+        term: Any = None,
+        alpha: float = 0.05,
+    ) -> Comparison:
+        """Put several standard errors for one coefficient side by side.
+
+        Parameters
+        ----------
+        cov_types : list of str, or dict, optional
+            The estimators, or a dict from each to its options. The default is robust, cluster,
+            CCV, TSCB and CCV-BC, with this fit's own.
+        term : str, optional
+            A coefficient, or a contrast such as ``"a - b"``. The default is the treatment.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Comparison
+            It prints as a table, and has ``table``, ``as_html()``, ``as_latex()`` and ``plot()``.
+        """
+        return Comparison._of(self._inference, cov_types, term, alpha)
+
+    def diagnose(self, term: Any = None) -> Diagnosis:
+        """Report what the data say about the design, and recommend an estimator.
+
+        Parameters
+        ----------
+        term : str, optional
+            The coefficient of interest. The default is the treatment.
+
+        Returns
+        -------
+        Diagnosis
+            ``recommended`` is the ``cov_type`` to use, and ``results`` the fit under it.
+        """
+        return Diagnosis(self, term)
+
+    @property
+    def _public(self) -> Any:
+        """These results, as an object that can be pickled."""
+        return self
+
+    def _refit(self, inference: Inference) -> Any:
+        """Return results like these, as ``fit`` would, under another covariance."""
+        raise NotApplicableError("These results cannot be refitted.")
+
+    def wild_bootstrap_test(self, hypothesis: Any, **options: Any) -> Any:
+        """Test one hypothesis by the wild cluster bootstrap, on this fit's clusters.
+
+        Parameters
+        ----------
+        hypothesis : str or array_like
+            As for `t_test`: ``"w"``, ``"w = 0.3"`` or ``"a - b = 0"``.
+        **options
+            ``n_boot``, ``rng``, ``weights`` and ``restricted``. See ``docs/toolbox.md``.
+
+        Returns
+        -------
+        object
+            The test, with ``pvalue`` and ``conf_int()``.
+        """
+        from ccvreg._hypothesis.dispatch import wild_bootstrap_test
+
+        inference = self._inference_for(options)
+        return wild_bootstrap_test(inference, *hypotheses.single(hypothesis, inference), **options)
+
+    def cluster_test(self, hypothesis: Any, method: str, **options: Any) -> Any:
+        """Test one hypothesis by a method for few clusters.
+
+        Parameters
+        ----------
+        hypothesis : str or array_like
+            As for `t_test`.
+        method : {"percentile-t", "ibragimov-mueller", "donald-lang", "conley-taber"}
+            See ``docs/toolbox.md``.
+        **options
+            The method's options, and ``groups`` or ``time`` if the fit lacks them.
+
+        Returns
+        -------
+        object
+            The test, with ``pvalue`` and ``conf_int()``.
+        """
+        from ccvreg._hypothesis.dispatch import cluster_test
+
+        inference = self._inference_for(options)
+        return cluster_test(inference, *hypotheses.single(hypothesis, inference), method, **options)
+
+    def _inference_for(self, options: dict[str, Any]) -> Inference:
+        """Return the inference to test with, taking any design arguments out of `options`."""
+        return self._inference

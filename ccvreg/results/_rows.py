@@ -1,0 +1,250 @@
+"""What results with rows in memory add: summaries, predictions, refits and pickling."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
+
+from ccvreg import _storage
+from ccvreg._arrays.absorb import predict_effects
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import DESIGN
+from ccvreg._design.columns import for_prediction
+from ccvreg._design.formula import SPEC
+from ccvreg._design.rows import RowMap, from_polars
+from ccvreg._design.spec import Design, named_effect
+from ccvreg._inference.analysis import Analysis, Inference
+from ccvreg._notes import counted, warn
+from ccvreg._report import summary as report
+from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.results._base import InferenceMixin
+
+
+class RowResults(InferenceMixin):
+    """Listed before statsmodels' results class."""
+
+    _design: Design | None
+    _plain: type
+    _notes: Sequence[str] = ()
+    """The notes on the covariance, kept when the data are removed."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # statsmodels builds results of a fit's class for its own ends. Those are plain ones.
+        return cls._plain(*args, **kwargs) if args or kwargs else super().__new__(cls)
+
+    @classmethod
+    def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
+        self = cls.__new__(cls)
+        RegressionResults.__init__(
+            self, model, inference.fit.params.copy(), model.normalized_cov_params
+        )
+        self._design = design
+        self._adopt(inference)
+        if self.cov_type == "fixed scale":
+            self.scale = self.cov_kwds["scale"]
+        if self.cov_type == "cluster":
+            codes = np.column_stack([each.codes for each in design.groups])
+            self.cov_kwds["groups"] = codes[:, 0] if codes.shape[1] == 1 else codes
+        return self
+
+    def _refit(self, inference: Inference) -> Any:
+        assert self._design is not None
+        return RegressionResultsWrapper(self._create(self.model, self._design, inference))
+
+    def _inference_for(self, options: dict[str, Any]) -> Inference:
+        given = {name: options.pop(name) for name in DESIGN if name in options}
+        if not given or self._design is None:
+            return self._inference
+        design = self._design.at_fit(given, self.model._sample.rows)
+        return replace(self._inference, source=lambda: self.model._analyse(design))
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> Any:
+        """Return results with another covariance, and this fit's design.
+
+        As in statsmodels they are not labelled, and use t if these do. For labelled results use
+        `ccvreg.get_robustcov_results`.
+        """
+        if use_t is None and self.use_t:
+            use_t = True
+        return self.model._fit(self._design, cov_type, kwargs, use_t, {})
+
+    def _f_test(self) -> tuple[float, float, str]:
+        if "overall_f" not in self._cache:
+            data = self.model.data
+            self._cache["overall_f"] = self._overall_f(data.const_idx, bool(data.k_constant))
+        return self._cache["overall_f"]
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic of all slopes, under this covariance."""
+        return super().fvalue if self.cov_type == "nonrobust" else self._f_test()[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return super().f_pvalue if self.cov_type == "nonrobust" else self._f_test()[1]
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Summarize the fit, with several standard errors for the treatment side by side.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, slim
+            As in statsmodels.
+        compare : bool or list of str, optional
+            Whether to include the table of `compare`, or the estimators for it. By default it is
+            there after a design-based fit, and when the model has groups and a treatment.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
+        stock = super().summary(yname, xname, title, alpha, slim)
+        reason = "" if self.cov_type == "nonrobust" else self._f_test()[2]
+        names = [yname or self.model.endog_names, *(xname or self.model.exog_names)]
+        has_groups = self._design is not None and bool(self.model._sample.design.groups)
+        inference = self._inference
+        return report.extend(
+            stock, inference, names, compare, has_groups, alpha, reason, self._notes
+        )
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Summarize the fit in statsmodels' second style, with notes on the covariance."""
+        return report.extend_second(super().summary2(*args, **kwargs), self._inference)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict the outcome, absorbed effects included. An unseen level gives NaN."""
+        if exog is None or not self.model._absorbed:
+            return super().predict(self._new_data(exog, transform), transform, *args, **kwargs)
+        exog = from_polars(exog)
+        if self._design is None or not isinstance(exog, pd.DataFrame | Mapping):
+            raise NotApplicableError(
+                "With absorbed effects, predict needs the fit's data, and a frame that holds the "
+                "regressors and the effects' columns."
+            )
+        frame = pd.DataFrame(exog)
+        x = self._regressors(self._new_data(frame, transform), transform)
+        effects = self._design.absorbed
+        new = [named_effect(effect.name, RowMap.of_frame(frame)) for effect in effects]
+        codes = [
+            np.append(pd.Index(old.labels, tupleize_cols=False).get_indexer(now.labels), -1)[
+                now.codes
+            ]
+            for old, now in zip(effects, new, strict=True)
+        ]
+        total = predict_effects(effects, self.fittedvalues - self.model.exog @ self.params, codes)
+        if unknown := np.isnan(total).sum():
+            warn(
+                f"The prediction is NaN in {counted(unknown, 'row')}, whose absorbed effects the "
+                "sample does not determine.",
+                DataWarning,
+            )
+        return pd.Series(x @ self.params + total, index=frame.index)
+
+    def _regressors(self, frame: pd.DataFrame, transform: bool) -> Array:
+        if transform and hasattr(self.model, "formula"):
+            unique = frame if frame.index.is_unique else frame.reset_index(drop=True)
+            return self._transform_predict_exog(unique)[0]
+        if not set(self.model.exog_names) <= set(frame.columns):
+            raise InputError(f"The frame must have the columns {self.model.exog_names}.")
+        return frame[self.model.exog_names].to_numpy(float)
+
+    def _new_data(self, exog: Any, transform: bool) -> Any:
+        if exog is None or not transform or not hasattr(self.model, "formula"):
+            return from_polars(exog)
+        if not hasattr(self.model.data, SPEC):
+            raise NotApplicableError(
+                "The formula could not be evaluated when these results were loaded: their data "
+                "were removed, or it uses a function that cannot be saved. Refit, or pass the "
+                "regressors themselves with transform=False."
+            )
+        return for_prediction(exog)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Return predictions with intervals, on this fit's distribution."""
+        self._refuse_absorbed("get_prediction")
+        exog = self._new_data(exog, transform)
+        prediction = super().get_prediction(exog, transform, *args, **kwargs)
+        df = getattr(self, "df_resid_inference", self.df_resid)
+        if self.use_t and np.ndim(self._inference.estimate.df):
+            rows = self._transform_predict_exog(exog, transform)[0]
+            rows = self.model.exog if rows is None else rows[~np.isnan(rows).any(axis=1)]
+            distinct, inverse = np.unique(rows, axis=0, return_inverse=True)
+            df = np.array([self._inference.test_df(row[None])[0] for row in distinct])[
+                inverse.ravel()
+            ]
+        prediction.df = df
+        if self.use_t:
+            prediction.dist_args = (df,)
+        return prediction
+
+    def _refuse_absorbed(self, what: str) -> None:
+        if self.model._absorbed:
+            raise NotApplicableError(
+                f"{what} would ignore the absorbed effects. Enter them as dummies, with C(...)."
+            )
+
+    @property
+    def cov_HC2(self) -> Array:
+        """The HC2 covariance."""
+        self._refuse_absorbed("HC2")
+        return super().cov_HC2
+
+    @property
+    def cov_HC3(self) -> Array:
+        """The HC3 covariance."""
+        self._refuse_absorbed("HC3")
+        return super().cov_HC3
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "effects":  # anova_lm looks for it, and otherwise uses the raw regressors.
+            self._refuse_absorbed("A sequential analysis of variance")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def remove_data(self) -> None:
+        """Remove everything with a value per row. Tests and intervals still work."""
+        if self.cov_type == "nonrobust":
+            self.cov_params_default = self.cov_params()
+        if self._design is not None and self.model.exog is not None:
+            self._notes = report.own_notes(self._inference)
+        super().remove_data()
+        self.cov_kwds.pop("groups", None)
+        self._design = None
+        options = {k: v for k, v in self._inference.options.items() if np.ndim(v) == 0}
+        self._inference = replace(self._inference, options=options, source=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(self.__dict__)
+        state["_ccvreg"] = _storage.dump(
+            design=state.pop("_design"), inference=state.pop("_inference")
+        )
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        stored = _storage.load(self.__dict__.pop("_ccvreg"))
+        model, design = self.model, stored["design"]
+
+        def analyse() -> Analysis:
+            return model._analyse(design)
+
+        self._design = design
+        self._inference = replace(stored["inference"], source=None if design is None else analyse)

@@ -1,0 +1,123 @@
+"""The coefficients of a paper's table: which are shown, and their numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ccvreg._common.types import Array
+from ccvreg._inference import hypotheses
+from ccvreg._notes import listing, suggestion
+from ccvreg.exceptions import InputError
+from ccvreg.tables._columns import Column, Errors
+
+CONSTANTS = ("Intercept", "const")
+CLUSTERED, PARTLY = "†", "‡"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A coefficient or contrast in one model, with an error and a mark for each bracket."""
+
+    contrast: Array
+    coef: float
+    errors: tuple[float, ...]
+    marks: tuple[str, ...]
+
+    def pvalue(self, column: Column, bracket: int) -> float:
+        errors, error = column.errors[bracket], self.errors[bracket]
+        if not isinstance(errors, Errors) or not error > 0:
+            return np.nan
+        df, size = errors.df(self.contrast), abs(self.coef) / error
+        return float(2 * (special.ndtr(-size) if np.isinf(df) else special.stdtr(df, -size)))
+
+
+def entries(
+    columns: Sequence[Column], keep: Sequence[str] | None, labels: Mapping[str, str]
+) -> dict[str, list[Entry | None]]:
+    """Return each row's label, with its entry in each column. Terms of one label share a row."""
+    names = list(dict.fromkeys(name for column in columns for name in column.names))
+    if keep is None:
+        terms = sorted(names, key=lambda name: name in CONSTANTS)
+    else:
+        terms = list(dict.fromkeys(term for key in keep for term in _expand(key, names)))
+    rows: dict[str, list[Entry | None]] = {}
+    for term in terms:
+        contrasts = [_contrast(term, column, term in names) for column in columns]
+        if all(contrast is None for contrast in contrasts):
+            raise InputError(
+                f"keep names {term!r}, which is no coefficient, factor or contrast of these "
+                f"models.{suggestion(term, names)} They have: {listing(names, 12)}."
+            )
+        label = label_of(term, labels)
+        for i, (column, contrast) in enumerate(zip(columns, contrasts, strict=True)):
+            if contrast is None or (keep is None and column.absorbed and term in CONSTANTS):
+                continue
+            row = rows.setdefault(label, [None] * len(columns))
+            if row[i] is not None:
+                raise InputError(f"labels gives {label!r} to two terms of one model. Change one.")
+            row[i] = _entry(column, contrast)
+    return rows
+
+
+def label_of(name: str, labels: Mapping[str, str]) -> str:
+    """Return the user's label. A dummy takes its factor's, and an interaction its parts'."""
+    if name in labels:
+        return labels[name]
+    parts = name.split(":")
+    if len(parts) > 1:
+        named = [label_of(part, labels) for part in parts]
+        return name if named == parts else " × ".join(named)
+    dummy = re.fullmatch(r"(C\((\w+).*\)|\w+)\[(?:T\.)?([^\[\]]*)\]", name)
+    if dummy and (factor := labels.get(dummy[1], labels.get(dummy[2]))):
+        return factor if dummy[3] == "True" else f"{factor}: {dummy[3]}"
+    return name
+
+
+def variable_of(name: str) -> str:
+    """Return the factor that a dummy comes from: ``C(state)`` for ``C(state)[T.Ohio]``."""
+    return name.rpartition("[")[0] or name if name.endswith("]") and "]:" not in name else name
+
+
+def _expand(key: str, names: Sequence[str]) -> list[str]:
+    """Return the columns that `key` stands for. A contrast stands for itself."""
+    forms = (key, f"C({key})", f"Q('{key}')", f'Q("{key}")')
+    found = [
+        name
+        for name in names
+        if name == key
+        or variable_of(name) in forms
+        or (name.startswith(f"C({key},") and ":" not in variable_of(name))
+    ]
+    return found or [key]
+
+
+def _contrast(term: str, column: Column, is_name: bool) -> Array | None:
+    if term in column.names:
+        return np.eye(1, len(column.names), column.names.index(term))[0]
+    if not is_name:
+        with suppress(InputError):
+            matrix, values = hypotheses.constraints(term, column.names)
+            if len(matrix) == 1 and not values.any():
+                return matrix[0]
+    return None
+
+
+def _entry(column: Column, contrast: Array) -> Entry:
+    count, used = len(column.errors), np.flatnonzero(contrast)
+    if not column.estimable(contrast[None])[0]:
+        return Entry(contrast, np.nan, (np.nan,) * count, ("",) * count)
+    errors, marks, weights = [np.nan] * count, [""] * count, contrast[used]
+    for i, each in enumerate(column.errors):
+        if isinstance(each, Errors):
+            variance = weights @ each.estimate.cov[np.ix_(used, used)] @ weights
+            errors[i] = float(np.sqrt(variance)) if variance >= 0 else np.nan
+            covered = np.isin(used, each.estimate.covered)
+            if each.design_based and not covered.all():
+                marks[i] = PARTLY if covered.any() else CLUSTERED
+    return Entry(contrast, float(weights @ column.params[used]), tuple(errors), tuple(marks))

@@ -1,0 +1,225 @@
+"""What stands under the coefficients of a paper's table: the design's rows, and the notes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccvreg._inference.notes import OFF_THE_CLUSTERS
+from ccvreg._notes import listing
+from ccvreg._report.sheet import Cell, Row, spanning
+from ccvreg.tables import _entries
+from ccvreg.tables._columns import Column, Errors
+from ccvreg.tables._entries import Entry
+
+BRACKETS = (("(", ")"), ("[", "]"), ("{", "}"), ("<", ">"), ("|", "|"), ("/", "/"))
+MISSING = "n/a"
+
+_NUMBER = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?%?)")
+
+
+@dataclass(frozen=True)
+class Legend:
+    """`columns` are keyed by their names. `cov_types` is None where each has its own."""
+
+    columns: Mapping[str, Column]
+    cov_types: Sequence[str] | None
+    labels: Mapping[str, str]
+
+    def design_rows(self) -> list[Row]:
+        columns, rows = list(self.columns.values()), []
+
+        def add(label: str, texts: Iterable[str]) -> None:
+            words = list(texts)
+            repeats = len(set(words)) == 1 and words[0].endswith("(assumed)")  # It is wide.
+            cells = spanning(words) if repeats else list(map(Cell, words))
+            if any(cell.text not in ("", "No") for cell in cells):
+                rows.append(Row(label, cells))
+
+        for name in dict.fromkeys(name for column in columns for name in column.absorbed):
+            label = f"Fixed effects ({self._label(name)})"
+            add(label, ("Yes" if name in column.absorbed else "No" for column in columns))
+        add("Weighted", ("Yes" if column.weighted else "No" for column in columns))
+        add("Observations", (f"{column.n_rows:,}" for column in columns))
+        add("R²", (f"{c.r_squared:.3f}" if np.isfinite(c.r_squared) else "" for c in columns))
+        for title, field in (("Clusters", "clusters"), ("Assignment units", "units")):
+            counts = [[getattr(each, field) for each in column.found] for column in columns]
+            for name in dict.fromkeys(name for own in counts for each in own for name in each):
+                texts = (_distinct(f"{c[name]:,}" for c in own if name in c) for own in counts)
+                add(f"{title} ({self._label(name)})", texts)
+        samplings = [[each.sampling for each in c.found if each.sampling] for c in columns]
+        add(
+            "Clusters sampled, q",
+            (_distinct(_share(s.q, s.q_given) for s in own) for own in samplings),
+        )
+        add(
+            "Units sampled, p",
+            (_distinct(_share(s.p, s.p_given) for s in own) for own in samplings),
+        )
+        return rows
+
+    def bracket_rows(self) -> list[Row]:
+        rows = []
+        for i, pair in enumerate(BRACKETS[: len(self.cov_types or [None])]):
+            errors = [column.errors[i] for column in self.columns.values()]
+            names = [self._name(each) if isinstance(each, Errors) else MISSING for each in errors]
+            cells = spanning(names) if len(set(names)) == 1 else list(map(Cell, names))
+            rows.append(Row(f"Standard errors in {' '.join(pair)}", cells))
+        return rows
+
+    def notes(
+        self, rows: Mapping[str, Sequence[Entry | None]], stars: int | None, levels: Sequence[float]
+    ) -> list[str]:
+        """Write the notes. `stars` is the bracket that the stars follow, if there are any."""
+        shown = [entry for row in rows.values() for entry in row if entry is not None]
+        marks = {mark for entry in shown for mark in entry.marks}
+        out = [*self._methods(), *self._assumptions()]
+        if _entries.CLUSTERED in marks:
+            found = (each for column in self.columns.values() for each in column.found)
+            fell_back = any(each.estimate.fell_back for each in found)
+            out.append(
+                f"{_entries.CLUSTERED} The cluster error, since design-based errors cover only the "
+                f"treatment{', and only where the design allows' * fell_back}."
+            )
+        if _entries.PARTLY in marks:
+            out.append(f"{_entries.PARTLY} Only the treatment's part of this is design-based.")
+        remarks = {
+            name: [remark for each in column.found for remark in each.remarks]
+            for name, column in self.columns.items()
+        }
+        if stars is not None:
+            out.append(self._stars(stars, levels))
+            for name, each in self._bracket(stars).items():
+                remarks[name] += each.few_clusters
+        out += self._hidden(rows)
+        where = _inverted(remarks)
+        ordered = sorted(where, key=lambda text: text.startswith("Warning"))
+        return [*out, *(self._about(where[text], text) for text in ordered)]
+
+    def _label(self, name: str) -> str:
+        return _entries.label_of(name, self.labels)
+
+    def _name(self, errors: Errors) -> str:
+        if errors.name == "cluster-assignment" and errors.name not in self.labels:
+            return f"cluster ({self._label(next(iter(errors.units), 'assignment'))})"
+        return self.labels.get(errors.name, errors.name)
+
+    def _clustering(self, errors: Errors, column: Column) -> str:
+        """Say which clusters `errors` are on, if the column's brackets differ in that."""
+        kinds = {tuple(each.clusters) for each in column.found if each.clusters}
+        if len(kinds) < 2 or not errors.clusters or errors.name in OFF_THE_CLUSTERS:
+            return ""
+        return f" (by {listing(map(self._label, errors.clusters))})"
+
+    def _bracket(self, i: int) -> dict[str, Errors]:
+        errors = {name: column.errors[i] for name, column in self.columns.items()}
+        return {name: each for name, each in errors.items() if isinstance(each, Errors)}
+
+    def _in(self, names: Sequence[str]) -> str:
+        return "" if len(names) == len(self.columns) else f" in {listing(names, 20)}"
+
+    def _about(self, names: Sequence[str], text: str) -> str:
+        if re.match(r"(Warning|Treated|\d+ arms):", text):
+            return text.replace(":", f"{self._in(names)}:", 1)
+        return f"In {listing(names, 20)}: {text}" if self._in(names) else text
+
+    def _methods(self) -> list[str]:
+        """Name each method once, though its numbers differ from column to column."""
+        out = []
+        for i, asked in enumerate(self.cov_types or [""]):
+            alike: dict[tuple[str, ...], dict[str, list[str]]] = {}
+            for name, each in self._bracket(i).items():
+                parts = _NUMBER.split(each.estimate.method)
+                title = self._name(each) + self._clustering(each, self.columns[name])
+                alike.setdefault((title, *parts[::2]), {})[name] = parts
+            for (title, *_), methods in alike.items():
+                method = "".join(map(_by_column, zip(*methods.values(), strict=True)))
+                out.append(f"{_capital(title)}{self._in(list(methods))}: {method}")
+            refusals = {
+                name: [reason]
+                for name, column in self.columns.items()
+                if isinstance(reason := column.errors[i], str)
+            }
+            for reason, names in _inverted(refusals).items():
+                out.append(f"{_capital(asked)} is not available{self._in(names)}: {reason}")
+        return out
+
+    def _assumptions(self) -> list[str]:
+        designs = {
+            name: [each for each in column.found if each.sampling]
+            for name, column in self.columns.items()
+        }
+        units = _inverted(
+            {
+                name: [self._label(next(iter(each.units))) if each.units else "row" for each in own]
+                for name, own in designs.items()
+            }
+        )
+        if not units:
+            return []
+        each = [f"each {unit}{self._in(at) * (len(units) > 1)}" for unit, at in units.items()]
+        text = (
+            "Design-based errors take the sample to hold a share q of the population's clusters "
+            f"and a share p of their units, and {listing(each)} to be assigned independently, "
+            "with one probability per cluster."
+        )
+        arms = _inverted({name: [e.treatment for e in own] for name, own in designs.items()})
+        described = [(at, arm.removesuffix(".") + ".") for arm, at in arms.items()]
+        return [text, *(self._about(*pair) if len(arms) > 1 else pair[1] for pair in described)]
+
+    def _stars(self, i: int, levels: Sequence[float]) -> str:
+        key = ", ".join(f"{'*' * n} below {level:g}" for n, level in enumerate(levels, 1))
+        distributions = _inverted(
+            {name: [each.distribution] for name, each in self._bracket(i).items()}
+        )
+        distribution = "; ".join(
+            distribution + self._in(names) for distribution, names in distributions.items()
+        )
+        return (
+            f"Stars mark two-sided p-values from the errors in {' '.join(BRACKETS[i])}: {key}."
+            + f" Distribution: {distribution}." * bool(distributions)
+        )
+
+    def _hidden(self, rows: Mapping[str, Sequence[Entry | None]]) -> list[str]:
+        hidden = {}
+        for i, (name, column) in enumerate(self.columns.items()):
+            own = [entry.contrast for row in rows.values() if (entry := row[i]) is not None]
+            shown = np.any(own, axis=0) if own else np.zeros(len(column.names), dtype=bool)
+            terms = np.array(column.names, dtype=object)
+            partly = set(map(_entries.variable_of, terms[shown]))
+            left = (
+                term if (variable := _entries.variable_of(term)) in partly else variable
+                for term in terms[~shown]
+                if term not in _entries.CONSTANTS
+            )
+            hidden[name] = [listing(map(self._label, dict.fromkeys(left)), 10)]
+        parts = [text + self._in(names) for text, names in _inverted(hidden).items() if text]
+        return [f"Not shown: {'; '.join(parts)}."] if parts else []
+
+
+def _inverted(texts: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
+    """Turn the texts of each column into the columns of each text."""
+    where: dict[str, list[str]] = {}
+    for name, own in texts.items():
+        for text in dict.fromkeys(own):
+            where.setdefault(text, []).append(name)
+    return where
+
+
+def _by_column(values: Sequence[str]) -> str:
+    return values[0] if len(set(values)) == 1 else f"{listing(values, 20)} (by column)"
+
+
+def _distinct(texts: Iterable[str]) -> str:
+    return "; ".join(dict.fromkeys(texts))
+
+
+def _share(value: float, given: bool) -> str:
+    return f"{value:.4g}" + " (assumed)" * (not given)
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
