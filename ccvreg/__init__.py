@@ -8,6 +8,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from ccvreg._common.version import __version__ as __version__
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import (
@@ -29,8 +30,6 @@ from ccvreg.tables import Table, table
 if _typing.TYPE_CHECKING:
     from ccvreg import lazy as lazy
     from ccvreg import simulate as simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AssumptionWarning",

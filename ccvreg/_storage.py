@@ -28,6 +28,7 @@ _RENAMED: dict[Any, str] = {
     "Sums": "LazySums",
     ("Evidence", "strata"): "crosstabs",
     ("LazySums", "clues"): "evidence",
+    ("LazySums", "rare"): "rare_indicators",
     ("Patterns", "mass"): "weight_sum",
 }
 """Today's name for each class, and each field of a class, that format 1 knew by another."""
@@ -72,7 +73,7 @@ def picklable(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if _KINDS.get(type(value).__name__) is type(value):
+    if type(value) in _KINDS.values():
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         data = {n: v for n, v in fields.items() if isinstance(v, type) or not callable(v)}
         return {"ccvreg": type(value).__name__, **_plain(data)}

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ccvreg._common import options
-from ccvreg._common.types import Array
-from ccvreg._estimators.base import Estimate
-from ccvreg._inference import hypotheses, notes
+from ccvreg._common.distributions import critical_value, describe_distribution, two_sided
+from ccvreg._estimators.base import Estimate, RestsOn
+from ccvreg._hypothesis.base import Hypothesis
+from ccvreg._inference import hypotheses, notes, registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._report import grid
-from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.exceptions import NotApplicableError
 
 __all__ = ["Comparison"]
 
@@ -54,31 +54,32 @@ class Comparison:
     @classmethod
     def _of(cls, inference: Inference, cov_types: Any, term: Any, alpha: float) -> Comparison:
         alpha, analysis = options.significance("alpha", alpha), inference.analysis
-        contrast, value, label = hypotheses.single(
-            hypotheses.or_default(term, inference), inference
-        )
-        requests = _requests(inference, cov_types)
+        hypothesis, requests = hypotheses.or_default(term, inference), inference.requests(cov_types)
         estimates, reasons = _estimates(inference, requests)
-        coef = float(contrast @ inference.fit.params)
-        robust = np.sqrt(contrast @ analysis.estimate("robust").cov @ contrast)
+        coef, contrast = hypothesis.estimate, hypothesis.contrast
+        robust = analysis.estimate("robust").error(contrast)
 
         rows = {name: [coef, *[np.nan] * 6] for name in requests}
         distributions: dict[str, list[str]] = {}
         for name, estimate in estimates.items():
-            use_t, df = inference.uses_t(name, requests[name]), inference.df_of(estimate, contrast)
-            error = np.sqrt(max(contrast @ estimate.cov @ contrast, 0))
-            rows[name] = _row(coef, value, error, robust, df if use_t else np.inf, alpha)
-            distributions.setdefault(notes.distribution(use_t, df), []).append(name)
+            use_t, error = inference.uses_t(name, requests[name]), estimate.error(contrast)
+            df = inference.df_of(estimate, contrast) if use_t else np.inf
+            with np.errstate(divide="ignore", invalid="ignore"):
+                t, ratio = np.divide([coef - hypothesis.value, error], [error, robust])
+            pvalue, margin = float(two_sided(t, df)), critical_value(alpha, df) * error
+            rows[name] = [coef, error, t, pvalue, coef - margin, coef + margin, ratio]
+            distributions.setdefault(describe_distribution(use_t, df), []).append(name)
 
         table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
         unit = analysis.sums.assignment
+        on_units = [name for name in requests if registry.estimator(name).rests_on is RestsOn.UNITS]
         return cls(
             table=table.rename_axis("cov_type"),
-            term=label,
+            term=hypothesis.label,
             alpha=alpha,
             reasons=reasons,
-            notes=_notes(inference, estimates, contrast, value, label, distributions),
-            _labels={"cluster-assignment": f"cluster ({unit})"} if unit else {},
+            notes=_notes(inference, estimates, hypothesis, distributions),
+            _labels={name: f"cluster ({unit})" for name in on_units if unit},
             _chosen=inference.cov_type,
             _statistic="z" if set(distributions) <= {"normal"} else "t",
         )
@@ -128,26 +129,10 @@ class Comparison:
         """
         from ccvreg._plots.intervals import plot_intervals
 
-        return plot_intervals(self, ax)
+        return plot_intervals(self.table, self.reasons, self._labels, self.term, self.alpha, ax)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
-
-
-def _requests(inference: Inference, cov_types: Any) -> dict[str, Mapping[str, Any] | None]:
-    """Return each estimator's name, with the options given for it."""
-    analysis = inference.analysis
-    if cov_types is None:
-        sums = analysis.sums
-        cov_types = ["robust", *["cluster-assignment"] * bool(sums.assignment), "cluster"]
-        cov_types += ["CCV", "TSCB", "CCV-BC"] * (len(sums.cluster_counts) < 2)
-        cov_types += [inference.cov_type] * (inference.cov_type != "nonrobust")
-    if isinstance(cov_types, str):
-        cov_types = [cov_types]
-    if not isinstance(cov_types, Mapping | Sequence | pd.Index) or not len(cov_types):
-        raise InputError("cov_types must be a list of names, such as ['robust', 'CCV'].")
-    given = cov_types if isinstance(cov_types, Mapping) else {}
-    return {analysis.estimator(name).name: given.get(name) for name in cov_types}
 
 
 def _estimates(
@@ -163,37 +148,15 @@ def _estimates(
     return estimates, reasons
 
 
-def _row(
-    coef: float, value: float, error: float, robust: float, df: float, alpha: float
-) -> list[float]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic, ratio = np.divide(coef - value, error), np.divide(error, robust)
-    if np.isinf(df):
-        tail, critical = special.ndtr(-abs(statistic)), special.ndtri(1 - alpha / 2)
-    else:
-        tail, critical = special.stdtr(df, -abs(statistic)), special.stdtrit(df, 1 - alpha / 2)
-    return [
-        coef,
-        error,
-        statistic,
-        2 * tail,
-        coef - critical * error,
-        coef + critical * error,
-        ratio,
-    ]
-
-
 def _notes(
     inference: Inference,
     estimates: Mapping[str, Estimate],
-    contrast: Array,
-    value: float,
-    label: str,
+    hypothesis: Hypothesis,
     distributions: Mapping[str, list[str]],
 ) -> list[str]:
-    analysis = inference.analysis
+    analysis, label, value = inference.analysis, hypothesis.label, hypothesis.value
     covered = {column for estimate in estimates.values() for column in estimate.covered}
-    asked = any(analysis.estimator(name).design_based for name in estimates)
+    asked = any(registry.estimator(name).design_based for name in estimates)
     distribution = "; ".join(
         f"{distribution} for {', '.join(names)}" for distribution, names in distributions.items()
     )
@@ -206,9 +169,9 @@ def _notes(
     out = [notes.sample(analysis.sums, asked) + distribution + null]
     if covered:
         out.append(notes.assumptions(analysis))
-        if not set(np.flatnonzero(contrast)) & covered:
+        if not set(np.flatnonzero(hypothesis.contrast)) & covered:
             out.append(f"Design-based theory does not cover {label}, so it gets the cluster error.")
     out += notes.estimators(analysis, estimates)
-    if set(distributions.get("normal", ())) - set(notes.OFF_THE_CLUSTERS):
+    if any(registry.estimator(n).needs_many_clusters for n in distributions.get("normal", ())):
         out += notes.normal_with_few(analysis.sums)
     return out

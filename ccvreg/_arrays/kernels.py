@@ -44,6 +44,17 @@ def _add_up(values: Array, codes: Array, n_groups: int) -> Array:
     return total
 
 
+def count_by_arm(
+    cell: Array, n_cells: int, arm: Array, n_arms: int, count: Array | None = None
+) -> Array:
+    """Count units by cell and arm [n_cells, n_arms]. Each item stands for `count` of them."""
+    total = np.zeros(n_cells * n_arms, np.int64)
+    for rows in chunks(len(cell), len(total)):
+        times = None if count is None else count[rows]
+        total += np.bincount(cell[rows] * n_arms + arm[rows], times, len(total)).astype(np.int64)
+    return total.reshape(-1, n_arms)
+
+
 def cross_product(values: Array, scale: Array | None = None) -> Array:
     """Return Σ (scale · values)² [P, P] without holding the scaled array."""
     total = np.zeros((values.shape[1],) * 2)
@@ -51,6 +62,13 @@ def cross_product(values: Array, scale: Array | None = None) -> Array:
         part = values[rows] if scale is None else values[rows] * scale[rows, None]
         total += part.T @ part
     return total
+
+
+def checksum(values: Array) -> list[Any]:
+    """Return a few numbers that change if any of `values` changes or moves."""
+    flat = values.ravel(order="K")
+    probe = np.cos(np.arange(min(len(flat), _CHUNK)))
+    return [flat[part] @ probe[: part.stop - part.start] for part in chunks(len(flat))]
 
 
 def stable_order(codes: Array, n_groups: int) -> Array:
@@ -90,7 +108,7 @@ def compact(codes: Array, n_values: int) -> tuple[Array, Array]:
 def group_batches(
     codes: Array, n_groups: int, width: int, cells_per_group: int = 1
 ) -> Iterator[tuple[slice, list[slice] | list[Array]]]:
-    """Yield runs of groups whose tables of `width` numbers a group fit `WORK_SIZE`, with their rows."""
+    """Yield runs of groups, of `width` numbers each, that fit `WORK_SIZE`, with their rows."""
     runs = list(spans(n_groups, width))
     if len(runs) == 1:
         yield runs[0], list(chunks(len(codes), n_groups * cells_per_group))

@@ -137,3 +137,7 @@ def generator(state: Seed) -> np.random.Generator:
 
 def describe_seed(state: Seed) -> str:
     return f"seed {state}" if isinstance(state, int) else "seed from the given Generator"
+
+
+DRAWS = {"n_boot": whole(2), "rng": seed}
+"""The options of a bootstrap."""

@@ -1,4 +1,4 @@
-"""The names of design arguments and options, and the sampling fractions."""
+"""The names of the design arguments, and the sampling fractions."""
 
 from __future__ import annotations
 
@@ -43,8 +43,6 @@ def split_options(
         raise InputError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
     given = canonical(cov_kwds or {})
     direct = canonical({k: v for k, v in keywords.items() if k not in _OPTIMIZER})
-    if direct.get("use_correction") is False and str(cov_type).upper() in ("HC0", "HC2", "HC3"):
-        del direct["use_correction"]  # They have none, and statsmodels lets this pass.
     for name in given.keys() & direct.keys():
         raise InputError(f"{name} was given twice, in cov_kwds and as a keyword. Give it once.")
     given |= direct

@@ -43,6 +43,11 @@ class Design:
     def cluster_counts(self) -> dict[str, int]:
         return {grouping.name: grouping.size for grouping in self.groups}
 
+    def differs_only_in_sampling(self, other: Design) -> bool:
+        """Tell whether both were laid over one design by arguments that leave its sums alone."""
+        same = self.groups is other.groups and self.assignment is other.assignment
+        return same and self.time is other.time and self.treatment == other.treatment
+
     def noting(self, *notes: Note) -> Design:
         return replace(self, notes=(*self.notes, *notes))
 

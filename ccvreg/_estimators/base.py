@@ -1,14 +1,19 @@
-"""What an estimator is given, and what it returns."""
+"""The contract of an estimator: what it needs, what it rests on, and what it returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from ccvreg._common.types import Array
+from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
 from ccvreg._storage import storable
+from ccvreg._sums.base import Sums
 
 
 @storable
@@ -36,18 +41,83 @@ class Estimate:
     def noting(self, *notes: Note) -> Estimate:
         return replace(self, notes=(*notes, *self.notes))
 
+    def error(self, contrast: Array) -> float:
+        """Return the standard error of `contrast` [K]."""
+        used = np.flatnonzero(contrast)
+        variance = contrast[used] @ self.cov[np.ix_(used, used)] @ contrast[used]
+        return float(np.sqrt(max(variance, 0)))
+
+    def df_for(self, contrasts: Array) -> tuple[float, float]:
+        """Return the denominator degrees of freedom of a test, and the factor on its F."""
+        df = np.asarray(self.df, dtype=float)
+        if df.ndim == 0:
+            return float(df), 1.0
+        if self.test_df is None or np.count_nonzero(contrasts) == len(contrasts) == 1:
+            return float(df[contrasts.any(axis=0)].min()), 1.0
+        return self.test_df(contrasts)
+
 
 @dataclass(frozen=True)
-class Estimator:
-    """An entry of the registry."""
+class Method:
+    """An entry of the registry: an `Estimator`, or a test."""
 
     name: str
-    compute: Callable[..., Estimate]
-    """``compute(sums, sampling, **options)``. Raises `NotApplicableError` with the reason."""
+    compute: Callable[..., Any]
+    _: KW_ONLY
+    needs: tuple[Need, ...]
+    """Checked in order before `compute` runs. The first that is not met gives the refusal."""
     options: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)
     """For each option, a function of its name and value that checks and returns the value."""
+
+    def require(self, sums: Sums) -> None:
+        """Raise `NotApplicableError` unless `sums` meet every need."""
+        for need in self.needs:
+            need(sums, self.name)
+
+
+class RestsOn(Enum):
+    """What an estimator takes to be independent, and so needs many of."""
+
+    ROWS = auto()
+    UNITS = auto()
+    CLUSTERS = auto()
+    DESIGN = auto()
+    """The sampling of clusters, and the assignment of units within them."""
+    DISTANCE = auto()
+    """Rows that are far apart in space or time."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(Method):
+    """A ``cov_type``. ``compute(sums, sampling, **options)`` returns an `Estimate`."""
+
+    rests_on: RestsOn
+    required: tuple[str, ...] = ()
+    """Options that have no default."""
     row_options: tuple[str, ...] = ()
     """Options with a value per row. They arrive aligned with the fit, as [N] or [N, columns]."""
-    design_based: bool = False
+    study_options: Mapping[str, Any] = field(default_factory=dict)
+    """Defaults in a simulation, where seed noise averages out and fewer draws will do."""
     use_t: bool = False
     """Whether t, and not the normal distribution, is the default."""
+    citation: tuple[str, str] = ("", "")
+    """If it may be advised: its words in a methods paragraph, and the work that they cite."""
+    namesake: bool = False
+    """Whether statsmodels has a type of this name, whose ``cov_kwds`` the results then hold."""
+    native: bool = False
+    """Whether it is statsmodels' own, and reported as statsmodels does."""
+    classical: bool = False
+    """Whether statsmodels' formulas for F and the covariance apply as they are."""
+    aliases: tuple[str, ...] = ()
+    ignores: Mapping[str, Any] = field(default_factory=dict)
+    """Options that statsmodels lets pass at these values, to no effect."""
+    explanation: str = ""
+    """The method for a paper's table, where statsmodels' own words leave out the factor."""
+
+    @property
+    def design_based(self) -> bool:
+        return self.rests_on is RestsOn.DESIGN
+
+    @property
+    def needs_many_clusters(self) -> bool:
+        return self.rests_on not in (RestsOn.ROWS, RestsOn.UNITS)

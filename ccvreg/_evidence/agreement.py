@@ -56,13 +56,6 @@ def agreement(cluster: Array, count: Array, level: Array | None = None) -> tuple
     return float(shortfall / expected), float(shortfall / np.sqrt(2 * noise + 1))
 
 
-def count_by_arm(
-    cell: Array, n_cells: int, arm: Array, n_arms: int, count: Array | None = None
-) -> Array:
-    """Count units by cell and arm [n_cells, n_arms]. Each item stands for `count` of them."""
-    return np.bincount(cell * n_arms + arm, count, n_cells * n_arms).reshape(-1, n_arms)
-
-
 def is_pure(count: Array) -> bool:
     """Tell whether every cell of `count` [S, A] has just one arm."""
     return bool((np.count_nonzero(count, axis=1) == 1).all())

@@ -1,14 +1,38 @@
-"""The contract between a kind of model and the rest of ccvreg."""
+"""The contract between a kind of model and the rest of ccvreg.
+
+A family turns `Data` into a `Working` regression: regressors x, residuals û and weights ω, such
+that a row's score is ω x û, and the estimate's error is to first order ``basis @ Σ score``. For
+least squares that is the regression itself; for a GLM, the last step of its iterations. Shapes
+are in the letters of ``_sums.base``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._storage import storable
+
+
+@dataclass(frozen=True)
+class Data:
+    """What a family is given to fit."""
+
+    endog: Array
+    exog: Array
+    names: tuple[str, ...]
+    constant: int | None
+    """The column of the intercept."""
+    spans_constant: bool
+    weights: Array | None = None
+    effects: tuple[Grouping, ...] = ()
+    """The fixed effects to absorb."""
+    within: tuple[Array, Array] | None = None
+    """The regressors and the outcome net of those effects, if the caller has them already."""
 
 
 @storable
@@ -41,3 +65,27 @@ class Regression:
         """Turn a covariance of the summed scores [r, r] into one of the coefficients."""
         covariance = self.basis @ meat @ self.basis.T
         return (covariance + covariance.T) / 2
+
+
+@dataclass(frozen=True)
+class Working:
+    """A fit and its working regression. `x` [N, r] is in the working basis, after absorbing."""
+
+    fit: Regression
+    x: Array
+    resid: Array
+    weights: Array | None
+    singular_values: Array
+    """Of the weighted regressors, in the model's own units."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """A way to fit a model, and what estimators may assume of it beyond its scores."""
+
+    name: str
+    fit: Callable[[Data], Working]
+    least_squares: bool = False
+    """Whether refitting the working regression on other rows refits the model."""
+    scores_by_arm: bool = False
+    """Whether each score is one row's own, and depends on no other row's assignment."""

@@ -16,8 +16,10 @@ import numpy as np
 from ccvreg._arrays.kernels import compact, group_sum, is_constant_within, representatives, spans
 from ccvreg._common import options
 from ccvreg._common.types import Array
+from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Symmetric, require_variation
+from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
+from ccvreg._hypothesis.result import ClusterTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
@@ -148,3 +150,8 @@ def _cautions(weight_sum: Array, treated: Array, controls: Array) -> tuple[Note,
         )
         notes.append(Note(text, FewClustersWarning))
     return tuple(notes)
+
+
+CONLEY_TABER = Test(
+    "conley-taber", conley_taber, needs=(*ON_CLUSTERS, needs.rows), options=options.DRAWS
+)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ccvreg._common import options
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.refits import resample
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._estimators.sandwich.cluster import cluster_notes
-from ccvreg._hypothesis.result import ClusterTest, EqualTailed, Hypothesis
+from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test
+from ccvreg._hypothesis.result import ClusterTest, EqualTailed
 from ccvreg._hypothesis.wild import cluster_error
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
@@ -47,3 +48,6 @@ def percentile_t(
         n_draws=len(draws),
         notes=tuple(notes),
     )
+
+
+PERCENTILE_T = Test("percentile-t", percentile_t, needs=ON_CLUSTERS, options=options.DRAWS)

@@ -7,36 +7,14 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from scipy import stats
 
 from ccvreg._common import options
+from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.within import Within
 from ccvreg._notes import Note
-from ccvreg._sums.base import Sums
-from ccvreg.exceptions import NotApplicableError
 
 TIE = 1e-9
 """A draw within this share of the observed statistic ties with it, and counts as extreme."""
-
-
-@dataclass(frozen=True)
-class Hypothesis:
-    """``contrast @ params = value``, with the fit's `estimate` of the left side."""
-
-    label: str
-    contrast: Array
-    value: float
-    estimate: float
-
-    def target(self, within: Within) -> Array:
-        """Return the contrast in the basis of `within`; refuse one about the cluster effects."""
-        if within.has_effects and within.incidental(self.contrast[None])[0]:
-            raise NotApplicableError(
-                f"{self.label} involves the clusters' fixed effects. Each is "
-                "estimated from one cluster, so no clustered test applies."
-            )
-        return np.asarray(self.contrast @ within.basis)
 
 
 class Reference(Protocol):
@@ -56,10 +34,10 @@ class Student:
     df: float
 
     def pvalue(self, gap: float) -> float:
-        return float(2 * stats.t.sf(abs(gap) / self.error, self.df))
+        return float(two_sided(gap / self.error, self.df))
 
     def gaps(self, alpha: float) -> tuple[float, float]:
-        reach = float(stats.t.isf(alpha / 2, self.df) * self.error)
+        reach = float(critical_value(alpha, self.df) * self.error)
         return -reach, reach
 
 
@@ -192,13 +170,3 @@ class ClusterTest:
         lines = [textwrap.fill(self.method, 78)]
         lines += [f"  {name:<14}{text}" for name, text in rows.items()]
         return "\n".join([*lines, *(textwrap.fill(str(note), 78) for note in self.notes)])
-
-
-def require_variation(sums: Sums, error: float, hypothesis: Hypothesis) -> None:
-    """Refuse a standard error that is only rounding error beside the robust one."""
-    loading = hypothesis.contrast @ sums.fit.basis
-    if not error**2 > 1e-16 * abs(loading @ sums.row_meat @ loading):
-        raise NotApplicableError(
-            f"{hypothesis.label} cannot be tested: the clusters do not differ in "
-            "anything that bears on it, so its clustered standard error is zero."
-        )

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ccvreg._common.types import Array
+from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.compress import compress_clusters
 from ccvreg._estimators.leverage.refits import refit_each
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
-from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Student, require_variation
+from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
+from ccvreg._hypothesis.result import ClusterTest, Student
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums, split_directions
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
@@ -66,11 +68,6 @@ def donald_lang(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
     """
     within = Within(sums)
     clusters, fit = within.clusters, sums.fit
-    if within.has_effects:
-        raise NotApplicableError(
-            "The Donald-Lang test is for regressors that are constant within clusters, and cluster "
-            "fixed effects leave none. Use wild_bootstrap_test(), or method='conley-taber'."
-        )
     x_total, resid_total = _totals(within)
     constant, varying = split_directions(x_total, clusters.weight_sum)
     involved = np.flatnonzero(hypothesis.contrast)
@@ -106,7 +103,7 @@ def donald_lang(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
 def _totals(within: Within) -> tuple[Array, Array]:
     """Return Σ ω x [G, p], with the absorbed effects among the columns, and Σ ω û [G]."""
     clusters = within.clusters
-    if not within.in_memory and np.linalg.norm(within.constant) > 1 - 1e-9:
+    if not within.has_rows:
         return clusters.x_total, clusters.scores @ within.constant * np.sqrt(
             clusters.weight_sum.sum()
         )
@@ -143,3 +140,17 @@ def _t_test(
         df=df,
         notes=tuple(notes),
     )
+
+
+def _cluster_means(sums: Sums, name: str) -> None:
+    if sums.clusters.has_effects:
+        raise NotApplicableError(
+            "The Donald-Lang test is for regressors that are constant within clusters, and cluster "
+            "fixed effects leave none. Use wild_bootstrap_test(), or method='conley-taber'."
+        )
+    if not sums.fit.spans_constant:  # Only the constant's score is the sum of the residuals.
+        needs.rows(sums, name)
+
+
+IBRAGIMOV_MUELLER = Test("ibragimov-mueller", ibragimov_mueller, needs=ON_CLUSTERS)
+DONALD_LANG = Test("donald-lang", donald_lang, needs=(*ON_CLUSTERS, _cluster_means))

@@ -13,10 +13,12 @@ from ccvreg._arrays.kernels import WORK_SIZE, group_sum, spans
 from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
-from ccvreg._estimators.sandwich.cluster import cluster_notes, cr1_factor
-from ccvreg._estimators.sandwich.wild_bootstrap import Multipliers
-from ccvreg._hypothesis.result import ClusterTest, Hypothesis, Symmetric, require_variation
+from ccvreg._estimators.sandwich.cluster import cr1_factor
+from ccvreg._estimators.sandwich.wild_bootstrap import SUPPORTS, Multipliers
+from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
+from ccvreg._hypothesis.result import ClusterTest, Symmetric
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
@@ -120,3 +122,12 @@ def _cluster_terms(within: Within, target: Array) -> tuple[Array, Array, Array]:
         np.hstack([within.scores, *on_resid]),
         np.hstack([leverage, *on_loading]),
     )
+
+
+WILD = Test(
+    "wild-bootstrap-t",
+    wild,
+    needs=ON_CLUSTERS,
+    options={**options.DRAWS, "weights": options.choice(*SUPPORTS), "restricted": options.flag},
+    call="wild_bootstrap_test",
+)

@@ -1,105 +1,94 @@
-"""One fitted regression with its design: the door to every estimator."""
+"""One fitted regression with its design: the door to every estimator and test."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from ccvreg._common import options as checks
-from ccvreg._common.options import canonical, reject_unknown
+from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN, Sampling
 from ccvreg._estimators.base import Estimate, Estimator
 from ccvreg._families.base import Regression
+from ccvreg._hypothesis.base import Hypothesis, Test
+from ccvreg._hypothesis.result import ClusterTest
 from ccvreg._inference import registry
-from ccvreg._notes import Note, listing, suggestion
+from ccvreg._notes import Note, emit, listing
 from ccvreg._storage import storable
 from ccvreg._sums.base import Sums, needs_rows
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError, UnknownOptionError
+
+Align: TypeAlias = Callable[[str, Any], Array]
+"""Matches an option that has a value per row with the rows of a fit."""
 
 
 class Checked(dict[str, Any]):
     """Options that have been checked and aligned, and must not be again."""
 
 
-class Analysis:
-    """Runs estimators on `sums`, and remembers what they gave.
+def check_options(
+    entry: Estimator, given: Mapping[str, Any] | None, align: Align | None, at_fit: bool = False
+) -> Checked:
+    """Check an estimator's options. `at_fit`, design arguments were allowed beside them."""
+    if isinstance(given, Checked):
+        return given
+    given = {
+        name: value
+        for name, value in options.canonical(given or {}).items()
+        if value is not entry.ignores.get(name)
+    }
+    valid, where = {**entry.options, "df": options.positive}, f"cov_type={entry.name!r}"
+    for name in given.keys() - valid.keys():
+        if owners := [other.name for other in registry.ESTIMATORS if name in other.options]:
+            raise UnknownOptionError(
+                f"{name} is an option of {listing(owners)}, not of {where}, "
+                f"which takes: {', '.join(valid)}."
+            )
+    if not at_fit and (misplaced := [name for name in given if name in DESIGN]):
+        raise UnknownOptionError(
+            f"{misplaced[0]} describes the design, which the estimators here share. "
+            "Give it to the model, or to fit()."
+        )
+    others = (*DESIGN, "use_t", "cov_type", "cov_kwds") if at_fit else ()
+    options.reject_unknown(given, (*valid, *others), where)
+    options.reject_unknown(given, valid, where)
+    for name in filter(given.__contains__, entry.row_options):
+        if align is None:
+            raise needs_rows(f"The option {name!r}")
+        given[name] = align(name, given[name])
+    return Checked({name: valid[name](name, value) for name, value in given.items()})
 
-    `notes` say what was done to the data. `align` matches an option that has a value per row
-    with the fit. `extra` are estimators that only this source offers: statsmodels' own.
-    """
+
+class Analysis:
+    """Runs estimators on `sums`, and remembers what they gave. `notes` are about the data."""
 
     def __init__(
         self,
         sums: Sums,
         sampling: Sampling,
         notes: tuple[Note, ...] = (),
-        align: Callable[[str, Any], Array] | None = None,
-        extra: tuple[Estimator, ...] = (),
+        align: Align | None = None,
     ) -> None:
-        self.sums, self.sampling = sums, sampling
+        self.sums, self.sampling, self.align = sums, sampling, align
         self.notes = (*notes, *_identification(sums.fit))
-        self._align, self._estimators = align, (*registry.ESTIMATORS, *extra)
         self._cache: dict[tuple[Any, ...], Estimate] = {}
-
-    def estimator(self, cov_type: str) -> Estimator:
-        """Find an estimator by name, in any case."""
-        if not isinstance(cov_type, str):
-            raise InputError(f"cov_type must be a name such as 'CCV', not {cov_type!r}.")
-        key = _ALIASES.get(cov_type.lower(), cov_type.lower())
-        for entry in self._estimators:
-            if entry.name.lower() == key:
-                return entry
-        names = [entry.name for entry in self._estimators]
-        raise InputError(
-            f"cov_type not recognized: {cov_type!r}.{suggestion(cov_type, names)} "
-            f"The choices are: {', '.join(names)}."
-        )
-
-    def check(
-        self, cov_type: str, options: Mapping[str, Any] | None, design: bool = False
-    ) -> Checked:
-        """Check an estimator's options. `design` tells whether design arguments were allowed."""
-        if isinstance(options, Checked):
-            return options
-        entry, given = self.estimator(cov_type), canonical(options or {})
-        valid = {**entry.options, "df": checks.positive}
-        for name in given.keys() - valid.keys():
-            if owners := [other.name for other in self._estimators if name in other.options]:
-                raise UnknownOptionError(
-                    f"{name} is an option of {listing(owners)}, not of cov_type={entry.name!r}, "
-                    f"which takes: {', '.join(valid)}."
-                )
-        if not design and (misplaced := [name for name in given if name in DESIGN]):
-            raise UnknownOptionError(
-                f"{misplaced[0]} describes the design, which the estimators here share. "
-                "Give it to the model, or to fit()."
-            )
-        others = (*DESIGN, "use_t", "cov_type", "cov_kwds") if design else ()
-        reject_unknown(given, (*valid, *others), f"cov_type={entry.name!r}")
-        reject_unknown(given, valid, f"cov_type={entry.name!r}")
-        for name in given.keys() & entry.row_options:
-            if self._align is None:
-                raise needs_rows(f"The option {name!r}")
-            given[name] = self._align(name, given[name])
-        return Checked({name: valid[name](name, value) for name, value in given.items()})
 
     def estimate(
         self,
         cov_type: str,
-        options: Mapping[str, Any] | None = None,
+        given: Mapping[str, Any] | None = None,
         sampling: Sampling | None = None,
     ) -> Estimate:
-        entry, given = self.estimator(cov_type), dict(self.check(cov_type, options))
-        if self.sums.fit.df_resid <= 0 and entry.name != "nonrobust":
-            raise NotApplicableError(
-                f"There are {self.sums.fit.n_rows:,} rows and as many parameters or more, so no "
-                "residual is left for a standard error. Use fewer regressors or effects."
-            )
+        entry = registry.estimator(cov_type)
+        given = dict(check_options(entry, given, self.align))
+        entry.require(self.sums)
+        for name in set(entry.required) - given.keys():
+            raise InputError(f"cov_type={entry.name!r} needs cov_kwds={{{name!r}: ...}}.")
         df, sampling = given.pop("df", None), sampling or self.sampling
         key = (entry.name, sampling, repr(sorted(given.items())))
         if key not in self._cache or given.keys() & entry.row_options:
@@ -107,9 +96,10 @@ class Analysis:
         estimate = self._cache[key]
         return estimate if df is None else replace(estimate, df=df, test_df=None)
 
-    def infer(self, cov_type: str, options: Mapping[str, Any], use_t: bool | None) -> Inference:
+    def infer(self, cov_type: str, given: Mapping[str, Any], use_t: bool | None) -> Inference:
         """Choose the covariance of a result."""
-        entry, checked = self.estimator(cov_type), self.check(cov_type, options, design=True)
+        entry = registry.estimator(cov_type)
+        checked = check_options(entry, given, self.align, at_fit=True)
         return Inference(
             fit=self.sums.fit,
             cov_type=entry.name,
@@ -120,8 +110,20 @@ class Analysis:
             source=lambda: self,
         )
 
-
-_ALIASES = {"fixed_scale": "fixed scale", "nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
+    def test(self, entry: Test, hypothesis: Hypothesis, given: Mapping[str, Any]) -> ClusterTest:
+        """Run a test, and raise its warnings."""
+        given = options.canonical(given)
+        where = entry.call or f"cluster_test(method={entry.name!r})"
+        if given and not entry.options:
+            raise UnknownOptionError(f"{where} takes no options, but was given {listing(given)}.")
+        options.reject_unknown(given, entry.options, where)
+        checked = {name: entry.options[name](name, value) for name, value in given.items()}
+        if not (np.isfinite(hypothesis.estimate - hypothesis.value) and hypothesis.contrast.any()):
+            raise InputError("The hypothesis must be finite, and involve a coefficient.")
+        entry.require(self.sums)
+        result, clusters = entry.compute(self.sums, hypothesis, **checked), self.sums.clusters
+        emit(result.notes)
+        return replace(result, clusters=f"{clusters.name} ({clusters.size:,})")
 
 
 def _identification(fit: Regression) -> list[Note]:
@@ -157,49 +159,48 @@ class Inference:
         return self.source()
 
     @property
-    def checked(self) -> Checked:
-        return Checked(self.options)
+    def estimator(self) -> Estimator:
+        return registry.estimator(self.cov_type)
 
-    def beside(self, cov_type: str, options: Mapping[str, Any] | None = None) -> Estimate:
+    def requests(self, cov_types: Any) -> dict[str, Mapping[str, Any] | None]:
+        """Read which estimators to show beside this one, and the options given for each."""
+        if cov_types is None:
+            sums = self.analysis.sums
+            cov_types = registry.usual(bool(sums.assignment), len(sums.cluster_counts) < 2)
+            cov_types += [self.cov_type] * (not self.estimator.classical)
+        if isinstance(cov_types, str):
+            cov_types = [cov_types]
+        if not isinstance(cov_types, Mapping | Sequence | pd.Index) or not len(cov_types):
+            raise InputError("cov_types must be a list of names, such as ['robust', 'CCV'].")
+        given = cov_types if isinstance(cov_types, Mapping) else {}
+        return {registry.estimator(name).name: given.get(name) for name in cov_types}
+
+    def beside(self, cov_type: str, given: Mapping[str, Any] | None = None) -> Estimate:
         """Run an estimator to show beside this one. It shares this one's seed."""
-        entry = self.analysis.estimator(cov_type)
-        if entry.name == self.cov_type and not options:
+        entry, analysis = registry.estimator(cov_type), self.analysis
+        if entry.name == self.cov_type and not given:
             return self.estimate
         shared = {n: v for n, v in self.options.items() if n == "rng" and n in entry.options}
-        return self.analysis.estimate(
-            cov_type, Checked(shared | self.analysis.check(cov_type, options))
-        )
+        own = check_options(entry, given, analysis.align)
+        return analysis.estimate(cov_type, Checked(shared | own))
 
-    def uses_t(self, cov_type: str, options: Mapping[str, Any] | None) -> bool:
+    def uses_t(self, cov_type: str, given: Mapping[str, Any] | None) -> bool:
         """Tell whether an estimator shown beside this one takes the t distribution."""
-        if options and "df" in options:
+        if given and "df" in given:
             return True
         if cov_type == self.cov_type:
             return self.use_t
         chosen = self.chosen_use_t
-        return self.analysis.estimator(cov_type).use_t if chosen is None else chosen
+        return registry.estimator(cov_type).use_t if chosen is None else chosen
 
     def df_of(self, estimate: Estimate, contrast: Array) -> float:
         """Return the degrees of freedom of `contrast` [K], under this estimate or one beside it."""
-        if estimate is self.estimate:
-            return self.test_df(contrast[None])[0]
-        return estimate_df(estimate, contrast[None])[0]
+        return (self.test_df if estimate is self.estimate else estimate.df_for)(contrast[None])[0]
 
     def test_df(self, contrasts: Array) -> tuple[float, float]:
         """Return the denominator degrees of freedom of a test, and the factor on its F."""
         estimate = self.estimate
         single = len(contrasts) == 1 and np.count_nonzero(contrasts) == 1
-        if np.ndim(estimate.df) and estimate.test_df is None and not single:
-            estimate = self.analysis.estimate(self.cov_type, self.checked)  # It was unpickled.
-        return estimate_df(estimate, contrasts)
-
-
-def estimate_df(estimate: Estimate, contrasts: Array) -> tuple[float, float]:
-    df = np.asarray(estimate.df, dtype=float)
-    if df.ndim == 0:
-        return float(df), 1.0
-    if len(contrasts) == 1 and np.count_nonzero(contrasts) == 1:
-        return float(df[np.flatnonzero(contrasts)[0]]), 1.0
-    if estimate.test_df is None:
-        return float(df[contrasts.any(axis=0)].min()), 1.0
-    return estimate.test_df(contrasts)
+        if np.ndim(estimate.df) and estimate.test_df is None and not single:  # It was unpickled.
+            estimate = self.analysis.estimate(self.cov_type, Checked(self.options))
+        return estimate.df_for(contrasts)

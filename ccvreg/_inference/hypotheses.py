@@ -10,6 +10,7 @@ import patsy
 
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
+from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import listing, suggestion
 from ccvreg.exceptions import InputError, NotApplicableError
@@ -30,8 +31,8 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return parsed.coefs, parsed.constants.ravel()
 
 
-def single(hypothesis: Any, inference: Inference) -> tuple[Array, float, str]:
-    """Read one coefficient or contrast. Return it [K], its null value and a label."""
+def single(hypothesis: Any, inference: Inference) -> Hypothesis:
+    """Read one coefficient or contrast, with its null value."""
     fit = inference.fit
     if isinstance(hypothesis, int | np.integer) and 0 <= hypothesis < len(fit.names):
         hypothesis = fit.names[hypothesis]
@@ -49,7 +50,7 @@ def single(hypothesis: Any, inference: Inference) -> tuple[Array, float, str]:
             f"{text} is not identified: it is collinear with other regressors or the fixed "
             "effects. Drop what it is collinear with."
         )
-    return matrix[0], float(values[0]), text
+    return Hypothesis(text, matrix[0], float(values[0]), float(matrix[0] @ fit.params))
 
 
 def column_of(variable: str, names: Sequence[str]) -> str | None:
@@ -79,19 +80,19 @@ def treatment_contrasts(inference: Inference) -> list[Array]:
     return units
 
 
-def or_default(term: Any, inference: Inference) -> Any:
-    """Return `term`, or else the treatment's effect, or else the only slope."""
+def or_default(term: Any, inference: Inference) -> Hypothesis:
+    """Read `term`, or else the treatment's effect, or else the only slope."""
     if term is not None:
-        return term
+        return single(term, inference)
     try:
-        return treatment_contrasts(inference)[0]
+        term = treatment_contrasts(inference)[0]
     except NotApplicableError as error:
         slopes = [name for name in inference.fit.names if name not in ("Intercept", "const")]
-        if len(slopes) == 1:
-            return slopes[0]
-        raise NotApplicableError(
-            f"Name the coefficient of interest, with term=. {error}"
-        ) from error
+        if len(slopes) != 1:
+            text = f"Name the coefficient of interest, with term=. {error}"
+            raise NotApplicableError(text) from error
+        term = slopes[0]
+    return single(term, inference)
 
 
 def slopes(fit: Regression, constant: int | None) -> Array:

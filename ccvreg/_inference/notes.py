@@ -5,17 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 
-import numpy as np
-
+from ccvreg._common.distributions import describe_distribution
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based.common import Q_ASSUMED
-from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
-
-OFF_THE_CLUSTERS = ("robust", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster-assignment")
-"""Estimators whose precision does not rest on the number of clusters."""
 
 FEW_CLUSTERS = 40
 """Below this, the normal distribution makes intervals noticeably too short."""
@@ -52,15 +48,6 @@ def assumptions(analysis: Analysis) -> str:
     )
 
 
-def distribution(use_t: bool, df: object) -> str:
-    if not use_t:
-        return "normal"
-    values = np.asarray(df, dtype=float)
-    if values.ndim:
-        return "t, with each coefficient's own degrees of freedom"
-    return f"t({float(values):,.1f})".replace(".0)", ")")
-
-
 def normal_with_few(sums: Sums) -> list[str]:
     fewest = min(sums.cluster_counts.values(), default=FEW_CLUSTERS)
     if fewest >= FEW_CLUSTERS:
@@ -84,3 +71,29 @@ def estimators(analysis: Analysis, estimates: Mapping[str, Estimate]) -> list[st
     remarks = dict.fromkeys((*analysis.notes, *(n for e in estimates.values() for n in e.notes)))
     ordered = sorted(remarks, key=lambda note: (note.warning is None, note == Q_ASSUMED))
     return [*([methods] if methods else []), *map(str, ordered)]
+
+
+def coverage(inference: Inference) -> str:
+    covered, names = inference.estimate.covered, inference.fit.names
+    if not covered or len(covered) == len(names):
+        return ""
+    return (
+        f"{inference.cov_type} covers {listing(names[j] for j in covered)}; the other coefficients "
+        "have the cluster error."
+    )
+
+
+def own_notes(inference: Inference) -> list[str]:
+    """Return the notes on a fit's own covariance. statsmodels' types get few or none."""
+    analysis, estimate, name = inference.analysis, inference.estimate, inference.cov_type
+    if inference.estimator.native:
+        remarks = [str(n) for n in (*analysis.notes, *estimate.notes) if n.warning]
+        return [sample(analysis.sums, False), *remarks] if inference.fit.absorbed else remarks
+    distribution = describe_distribution(inference.use_t, estimate.df)
+    out = [f"{sample(analysis.sums, bool(estimate.covered))} Distribution: {distribution}."]
+    if estimate.covered:
+        out += [assumptions(analysis), coverage(inference)]
+    out += estimators(analysis, {name: estimate})
+    if not inference.use_t and inference.estimator.needs_many_clusters:
+        out += normal_with_few(analysis.sums)
+    return list(filter(None, out))

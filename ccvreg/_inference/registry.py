@@ -1,19 +1,35 @@
-"""The estimators that `cov_type` can name. Adding one takes a module and a line here."""
+"""Every family, estimator and test. Adding one takes a module and an entry here."""
 
 from __future__ import annotations
 
+from ccvreg._common import options
 from ccvreg._estimators.base import Estimator
 from ccvreg._estimators.design_based import ca, ccv, ccv_bc, tscb
 from ccvreg._estimators.leverage import cr2, cr3, pairs_bootstrap
-from ccvreg._estimators.sandwich import cluster as conventional
-from ccvreg._estimators.sandwich import conley, driscoll_kraay, thompson, wild_bootstrap
+from ccvreg._estimators.sandwich import (
+    classical,
+    cluster,
+    conley,
+    driscoll_kraay,
+    from_statsmodels,
+    thompson,
+    wild_bootstrap,
+)
+from ccvreg._families import least_squares
+from ccvreg._families.base import Family
+from ccvreg._hypothesis import conley_taber, percentile_t, two_step, wild
+from ccvreg._hypothesis.base import Test
+from ccvreg._notes import suggestion
+from ccvreg.exceptions import InputError
+
+FAMILIES: tuple[Family, ...] = (least_squares.LEAST_SQUARES,)
 
 ESTIMATORS: tuple[Estimator, ...] = (
-    conventional.ROBUST,
-    conventional.CLUSTER,
-    conventional.CLUSTER_ON_ASSIGNMENT,
-    conventional.CR0,
-    conventional.CR1,
+    classical.ROBUST,
+    cluster.CLUSTER,
+    cluster.CLUSTER_ON_ASSIGNMENT,
+    cluster.CR0,
+    cluster.CR1,
     cr2.CR2,
     cr3.CR3,
     pairs_bootstrap.PAIRS_BOOTSTRAP,
@@ -25,9 +41,48 @@ ESTIMATORS: tuple[Estimator, ...] = (
     tscb.TSCB,
     ccv_bc.CCV_BC,
     ca.CA,
+    classical.NONROBUST,
+    classical.FIXED_SCALE,
+    classical.HC0,
+    classical.HC1,
+    *from_statsmodels.ESTIMATORS,
+)
+
+TESTS: tuple[Test, ...] = (
+    wild.WILD,
+    percentile_t.PERCENTILE_T,
+    two_step.IBRAGIMOV_MUELLER,
+    two_step.DONALD_LANG,
+    conley_taber.CONLEY_TABER,
 )
 
 
-def find(name: str) -> Estimator | None:
+def usual(has_units: bool, design_based: bool = True) -> list[str]:
+    """Return the estimators that are shown side by side by default."""
+    conventional = ["robust", *["cluster-assignment"] * has_units, "cluster"]
+    return conventional + ["CCV", "TSCB", "CCV-BC"] * design_based
+
+
+def find(name: object) -> Estimator | None:
     """Return the estimator of that name, in any case."""
-    return next((entry for entry in ESTIMATORS if entry.name.lower() == name.lower()), None)
+    key = str(name).lower()
+    return next((e for e in ESTIMATORS if key == e.name.lower() or key in e.aliases), None)
+
+
+def estimator(cov_type: object) -> Estimator:
+    """Find an estimator, or list the choices."""
+    if not isinstance(cov_type, str):
+        raise InputError(f"cov_type must be a name such as 'CCV', not {cov_type!r}.")
+    if entry := find(cov_type):
+        return entry
+    names = [entry.name for entry in ESTIMATORS]
+    raise InputError(
+        f"cov_type not recognized: {cov_type!r}.{suggestion(cov_type, names)} "
+        f"The choices are: {', '.join(names)}."
+    )
+
+
+def cluster_test(method: object) -> Test:
+    """Find a test that has no call of its own, or list the choices."""
+    offered = {entry.name: entry for entry in TESTS if not entry.call}
+    return offered[options.choice(*offered)("method", method)]

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ccvreg._plots import canvas
 from ccvreg._report import grid
 from ccvreg.exceptions import NotApplicableError
 
-if TYPE_CHECKING:
-    from ccvreg.comparison import Comparison
 
-
-def plot_intervals(comparison: Comparison, ax: Any = None) -> Any:
+def plot_intervals(
+    table: pd.DataFrame,
+    reasons: Mapping[str, str],
+    labels: Mapping[str, str],
+    term: str,
+    alpha: float,
+    ax: Any,
+) -> Any:
     """Draw an interval for each estimator, with its standard error beside it."""
-    table = comparison.table
     if not np.isfinite(table["std_err"]).any():
-        reasons = " ".join(f"{name}: {why}" for name, why in comparison.reasons.items())
-        raise NotApplicableError(f"No estimator applies, so there is nothing to plot. {reasons}")
+        text = " ".join(f"{name}: {why}" for name, why in reasons.items())
+        raise NotApplicableError(f"No estimator applies, so there is nothing to plot. {text}")
     ax = canvas.axes(ax, 1.3 + 0.42 * len(table))
     places, errors = grid.decimals(table["std_err"].tolist()), []
     for y, (name, row) in enumerate(table.iterrows()):
-        if name in comparison.reasons:
+        if name in reasons:
             ax.text(row["coef"], y, "does not apply", ha="center", va="center", color=canvas.GREY)
             errors.append("")
             continue
@@ -34,7 +39,7 @@ def plot_intervals(comparison: Comparison, ax: Any = None) -> Any:
     if low - (high - low) / 2 <= 0 <= high + (high - low) / 2:  # Far off, zero would squash them.
         ax.axvline(0, color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
     rows = range(len(table))
-    canvas.name_rows(ax, rows, [comparison._labels.get(name, name) for name in table.index])
+    canvas.name_rows(ax, rows, [labels.get(name, name) for name in table.index])
     canvas.side_column(ax, "std err (× robust)", rows, errors)
-    canvas.describe(ax, f"{100 * (1 - comparison.alpha):g}% confidence intervals", comparison.term)
+    canvas.describe(ax, f"{100 * (1 - alpha):g}% confidence intervals", term)
     return ax

@@ -1,26 +1,15 @@
-"""The standard error as q, the share of clusters sampled, runs from 0 to 1."""
+"""Curves of the standard error against q."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from ccvreg._common import options
-from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
-from ccvreg._inference import notes
-from ccvreg._inference.analysis import Checked, Inference
 from ccvreg._plots import canvas
-from ccvreg.comparison import _requests
-from ccvreg.exceptions import NotApplicableError
-
-_DEFAULT = ("CCV-BC", "TSCB", "CCV", "cluster")
-_GRID = np.array([0.001, *np.arange(1, 11) / 10])
-"""No sample has q = 0, so the first point stands in for it."""
 
 
 @dataclass(frozen=True)
@@ -53,69 +42,9 @@ class Curve:
         return f"significance lost {'below' if self.significant[-1] else 'above'} q = {q:.2f}"
 
 
-def curves(inference: Inference, contrast: Array, cov_types: Any, alpha: float) -> list[Curve]:
-    """Trace each estimator, and judge all by one critical value.
-
-    Of the default ones, those that do not apply are left out.
-    """
-    inference.analysis.sums.require_one_way()
-    level, df = 1 - options.significance("alpha", alpha) / 2, _df(inference, contrast)
-    critical = special.stdtrit(df, level) if inference.use_t else special.ndtri(level)
-    limit = float(abs(contrast @ inference.fit.params) / critical)
-    requests = _requests(inference, _DEFAULT if cov_types is None else cov_types)
-    found, reasons = [], []
-    for name, given in requests.items():
-        try:
-            found.append(_curve(inference, contrast, name, given, limit))
-        except NotApplicableError as error:
-            if cov_types is not None:
-                raise
-            reasons.append(str(error))
-    if reasons and not any(curve.design_based for curve in found):
-        raise NotApplicableError(f"Only design-based errors depend on q. {reasons[-1]}")
-    return found
-
-
-def _df(inference: Inference, contrast: Array) -> float:
-    """Return at most G - 1: more may be advised near q = 1, but would not hold as q falls."""
-    return min(inference.test_df(contrast[None])[0], inference.analysis.sums.clusters.size - 1)
-
-
-def _curve(
-    inference: Inference, contrast: Array, name: str, given: Mapping[str, Any] | None, limit: float
-) -> Curve:
-    analysis = inference.analysis
-    entry, sampling = analysis.estimator(name), analysis.sampling
-    own = name == inference.cov_type
-    kept = {
-        n: v for n, v in inference.options.items() if own or (n == "rng" and n in entry.options)
-    }
-    chosen = Checked(kept | analysis.check(name, given))
-    q = np.union1d(_GRID, [sampling.q])
-    if entry.design_based:
-        estimates = [
-            analysis.estimate(name, chosen, replace(sampling, q=float(each), q_given=True))
-            for each in progress(q, f"{name} over q")
-        ]
-    else:
-        estimates = [analysis.estimate(name, chosen)] * len(q)
-    errors = np.sqrt([max(contrast @ each.cov @ contrast, 0) for each in estimates])
-    return Curve(name, q, errors, limit, entry.design_based)
-
-
-def plot_sensitivity(
-    inference: Inference,
-    contrast: Array,
-    label: str,
-    cov_types: Any = None,
-    alpha: float = 0.05,
-    ax: Any = None,
-) -> Any:
-    """Draw the error of `contrast` [K] against q, and mark where significance is lost."""
-    if ax is not None:
-        canvas.axes(ax)  # Refuse it before the work.
-    found = curves(inference, contrast, cov_types, alpha)
-    ax, sampling = canvas.axes(ax), inference.analysis.sampling
+def plot_curves(found: Sequence[Curve], sampled: float, title: str, ax: Any) -> Any:
+    """Draw each error against q, and mark where significance is lost and the q `sampled`."""
+    ax = canvas.axes(ax)
     dashes = iter(["--", ":", "-."] * len(found))
     for i, curve in enumerate(found):
         # Equal curves, as CCV and CCV-BC are under fixed effects, would hide one another.
@@ -135,17 +64,11 @@ def plot_sensitivity(
         ax.axhspan(limit, 1.15 * top, color=canvas.RED, alpha=0.08, linewidth=0)
         words = {"va": "top", "color": canvas.RED, "fontsize": "small", **canvas.LITERAL}
         ax.text(0.02, 0.98, "not significant", transform=ax.transAxes, **words)
-    if sampling.q < 1:
-        text = f"this sample: q = {sampling.q:.3g}"
-        ax.axvline(sampling.q, label=text, color=canvas.GREY, linewidth=0.8, zorder=0)
+    if sampled < 1:
+        text = f"this sample: q = {sampled:.3g}"
+        ax.axvline(sampled, label=text, color=canvas.GREY, linewidth=0.8, zorder=0)
     ax.set(xlim=(0, 1), ylim=(0, 1.15 * top or 1))
-    distribution = notes.distribution(inference.use_t, _df(inference, contrast))
-    distribution = distribution.replace("normal", "the normal")
-    canvas.describe(
-        ax,
-        f"Standard error of {label}, and significance at {100 * alpha:g}% on {distribution}",
-        "q, the share of the population's clusters in the sample",
-        "Standard error",
-    )
+    q_label = "q, the share of the population's clusters in the sample"
+    canvas.describe(ax, title, q_label, "Standard error")
     canvas.legend(ax)
     return ax

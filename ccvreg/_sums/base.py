@@ -32,8 +32,8 @@ import numpy as np
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
-from ccvreg._evidence.search import Evidence
-from ccvreg._families.base import Regression
+from ccvreg._evidence.base import Evidence
+from ccvreg._families.base import Family, Regression
 from ccvreg.exceptions import NotApplicableError
 
 
@@ -95,6 +95,8 @@ class ClusterSums(ABC):
 
     name: str
     labels: Array
+    codes: Array
+    """The cluster of each of the source's rows or patterns."""
     sizes: Array
     """[G]. Rows."""
     scores: Array
@@ -143,6 +145,11 @@ class ClusterSums(ABC):
         return split_directions(self.x_total, self.weight_sum)
 
     @property
+    def has_effects(self) -> bool:
+        """Whether each cluster has a fixed effect, absorbed or as a dummy."""
+        return self.absorbed or self.has_dummies
+
+    @property
     def has_dummies(self) -> bool:
         """Whether the regressors themselves span the clusters."""
         return self.dummies_beside_effects or (
@@ -154,31 +161,35 @@ class CellSums(ABC):
     """Sums by cell, for the design-based estimators.
 
     With cluster fixed effects, absorbed or as dummies, the basis here holds only the variation
-    within clusters. A unit's *influence* is ``target @ score``: its term in the error of the T
-    coefficients.
+    within clusters. A unit's *influence* is `target` [T, r] times its score: its term in the
+    error of the T coefficients.
     """
 
-    count: Array
-    """[G, A]. Units."""
-    target: Array
-    """[T, r]."""
-    fixed_effects: bool
-    unit_name: str | None
-    """The assignment unit, if it is not the row."""
-    traits: Array
-    """[G, k]. A basis of the regressors that are constant within clusters."""
-    coarser: Array
-    """[G]. Codes of an absorbed effect coarser than the clusters; zeros if there is none."""
+    has_rows = False
+    """Whether `halves`, `unit_split` and `resample` are available."""
+
+    def __init__(self, sums: Sums, restored: Array, coarser: Array) -> None:
+        """`restored` [G, c] are the clusters' totals of the columns of `restored_effects`."""
+        clusters = sums.clusters
+        x_total = np.hstack([clusters.x_total, restored])
+        constant, varying = (
+            split_directions(x_total, clusters.weight_sum) if restored.size else clusters.directions
+        )
+        self.count = sums.arm_counts
+        self.fixed_effects = clusters.has_effects or constant.shape[1] >= clusters.size
+        self.within = varying if self.fixed_effects else np.eye(x_total.shape[1])
+        """[r + c, r]. The map to the basis here, from the working basis and those columns."""
+        self.target = sums.fit.basis[list(sums.treatment.columns)]
+        self.target = self.target @ self.within[: self.target.shape[1]]
+        self.cluster_regressors = x_total @ constant / clusters.weight_sum[:, None]
+        """[G, k]. A basis of the regressors that are constant within clusters."""
+        self.coarser = coarser * (not self.fixed_effects)
+        """[G]. Codes of an absorbed effect coarser than the clusters; zeros if there is none."""
 
     @property
     @abstractmethod
     def influence(self) -> tuple[Array, Array]:
         """The sum of the units' influence [G, A, T], and of its square [G, A, T, T]."""
-
-    @property
-    @abstractmethod
-    def evidence(self) -> Evidence:
-        """The evidence for the design guards."""
 
     @abstractmethod
     def moments(self) -> Iterator[CellMoments]:
@@ -187,11 +198,6 @@ class CellSums(ABC):
     @abstractmethod
     def unit_meat(self) -> tuple[Array, int]:
         """Return Σ score² over units in the fit's own basis, and CR1's K for the units."""
-
-    @property
-    def has_rows(self) -> bool:
-        """Whether `halves`, `unit_split` and `resample` are available."""
-        return False
 
     def halves(self, split: Array) -> Halves:
         """Refit on the units where `split` is false, and sum the influence at that fit."""
@@ -259,13 +265,22 @@ class CellSums(ABC):
 class Sums(ABC):
     """Everything that estimators may ask of a fitted regression.
 
-    A part that the model lacks, such as clusters or a treatment, raises `NotApplicableError`.
+    Each part is computed when it is first read. Estimators declare the parts that they need
+    (``_estimators.needs``); one that is read though it is lacking raises `NotApplicableError`.
     """
 
+    family: Family
     fit: Regression
     cluster_counts: Mapping[str, int]
     """Each cluster variable, with its number of clusters."""
     assignment: str | None
+    """The assignment unit, if it is not the row."""
+    has_rows = False
+
+    @property
+    @abstractmethod
+    def ssr(self) -> float:
+        """Σ ω û²."""
 
     @property
     @abstractmethod
@@ -282,10 +297,21 @@ class Sums(ABC):
 
     @property
     @abstractmethod
+    def arm_counts(self) -> Array:
+        """[G, A]. The units in each cell. Counting them is far cheaper than `cells`."""
+
+    @property
+    @abstractmethod
     def cells(self) -> CellSums: ...
 
+    @cached_property
+    def evidence(self) -> Evidence:
+        """What the source found that may contradict the design."""
+        return Evidence()
+
+    @cached_property
     def rare_indicators(self) -> Mapping[str, int]:
-        """Return the 0/1 terms that take one of their values in one or two clusters, and which."""
+        """Without a treatment: the 0/1 terms that take a value in one or two clusters only."""
         return {}
 
     @property

@@ -1,4 +1,4 @@
-"""Absorbed effects as the cell sums need them, from rows or from patterns of rows."""
+"""How absorbed effects relate to the clusters, from rows or from patterns of rows."""
 
 from __future__ import annotations
 
@@ -44,15 +44,13 @@ def restored_effects(
     absorbed: Sequence[Grouping],
     groups: Grouping,
     clusters: ClusterSums,
-    codes: Array,
     x: Array,
     weights: Array | None,
     only_coarse: bool = False,
 ) -> Array:
     """Return the absorbed effects, other than the clusters', as more columns orthonormal to `x`.
 
-    `codes` number the `groups` as `clusters` does. With `only_coarse`, an effect that varies
-    within a cluster is left out.
+    With `only_coarse`, an effect that varies within a cluster is left out.
     """
     effects = [e for e in absorbed if e.size != groups.size or not is_nested(e, groups)]
     levels = sum(effect.size for effect in effects)
@@ -67,8 +65,8 @@ def restored_effects(
     weights = np.ones(len(x)) if weights is None else weights
     columns /= np.sqrt(weights @ columns)
     if clusters.absorbed:
-        totals = group_sum(columns, codes, clusters.size, weights)
-        columns -= (totals / clusters.weight_sum[:, None])[codes]
+        totals = group_sum(columns, clusters.codes, clusters.size, weights)
+        columns -= (totals / clusters.weight_sum[:, None])[clusters.codes]
     columns -= x @ ((x.T * weights) @ columns)
     squares, vectors = np.linalg.eigh(cross_product(columns, np.sqrt(weights)))
     kept = squares > 1e-9

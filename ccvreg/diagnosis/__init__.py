@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from operator import methodcaller
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccvreg._common import options
+from ccvreg._common.distributions import describe_distribution
+from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.design_based import guards
 from ccvreg._estimators.leverage.influence import cluster_influence
-from ccvreg._inference import hypotheses, notes
+from ccvreg._inference import hypotheses
 from ccvreg._notes import emit
 from ccvreg._sums.base import Sums
 from ccvreg.diagnosis import _measures, _paragraph, _text
@@ -22,9 +24,6 @@ from ccvreg.diagnosis._advice import advise
 from ccvreg.exceptions import NotApplicableError
 
 __all__ = ["Diagnosis"]
-
-if TYPE_CHECKING:
-    from ccvreg.results._base import InferenceMixin
 
 _COLUMNS = [
     "treated_share",
@@ -88,14 +87,13 @@ class Diagnosis:
     effective_clusters = assignment_sd = assignment_pvalue = effect_sd = np.nan
     icc_residual = icc_regressor = icc_product = moulton_factor = np.nan
 
-    def __init__(self, fit: InferenceMixin, term: Any) -> None:
+    def __init__(self, fit: Any, term: Any) -> None:
         inference, self._fit, self._asked = fit._inference, fit, term
         analysis = inference.analysis
         self._counts = dict(analysis.sums.cluster_counts)
-        self._contrast, _, self.term = hypotheses.single(
-            hypotheses.or_default(term, inference), inference
-        )
-        self._estimate = float(self._contrast @ inference.fit.params)
+        hypothesis = hypotheses.or_default(term, inference)
+        self.term, self._contrast = hypothesis.label, hypothesis.contrast
+        self._estimate = hypothesis.estimate
         advice = advise(analysis, self._contrast)
         given = {} if advice.df is None else {"df": advice.df}
         self._advised = analysis.infer(advice.cov_type, given, advice.use_t)
@@ -104,7 +102,7 @@ class Diagnosis:
         self.warnings = list(
             dict.fromkeys([*advice.warnings, *(n.text for n in analysis.notes if n.warning)])
         )
-        if inference.cov_type in ("conley", "driscoll-kraay", "thompson"):
+        if inference.estimator.rests_on is RestsOn.DISTANCE and not inference.estimator.native:
             self.warnings.append(
                 f"The advice takes clusters to be assigned independently. If the regressor is "
                 f"correlated across space or time, keep this fit's {inference.cov_type} errors."
@@ -182,9 +180,10 @@ class Diagnosis:
 
     @property
     def _verdict(self) -> str:
-        error = np.sqrt(self._contrast @ self._advised.estimate.cov @ self._contrast)
-        distribution = notes.distribution(self.use_t, self.df)
-        return f"{self.term} = {self._estimate:.4g}, with standard error {error:.3g} on {distribution}."
+        error = self._advised.estimate.error(self._contrast)
+        distribution = describe_distribution(self.use_t, self.df)
+        estimate = f"{self.term} = {self._estimate:.4g}"
+        return f"{estimate}, with standard error {error:.3g} on {distribution}."
 
     @cached_property
     def results(self) -> Any:
@@ -224,7 +223,7 @@ class Diagnosis:
         matplotlib.axes.Axes
             The axes drawn on.
         """
-        from ccvreg._plots.sensitivity import plot_sensitivity
+        from ccvreg.diagnosis._sensitivity import plot_sensitivity
 
         alpha = options.significance("alpha", alpha)
         return plot_sensitivity(self._advised, self._contrast, self.term, cov_types, alpha, ax)

@@ -76,9 +76,9 @@ def advise(analysis: Analysis, contrast: Array) -> Advice:
             "their effects are sampling noise, as the cluster error takes them to be."
         )
         return _conventional(analysis, contrast, reason)
-    robust_weight = 1 - estimate.details.get("cluster_weight", 1 - q)
     variance = estimate.cov[np.ix_(columns, columns)]
-    if shrinkage.share_of_truth(sums, variance, robust_weight) < shrinkage.NOTICEABLE:
+    share = shrinkage.share_of_truth(sums, analysis.sampling, variance, estimate.details)
+    if share < shrinkage.NOTICEABLE:
         reason = (
             "There are few units for each fixed effect or control, which makes design-based "
             "errors too small."
@@ -92,7 +92,7 @@ def advise(analysis: Analysis, contrast: Array) -> Advice:
         "counts all differences in their effects as noise. "
     ) + (
         "With fixed effects, CCV weighs the two by the design."
-        if name == "CCV"
+        if sums.cells.fixed_effects
         else "CCV-BC counts only what the design makes random, without CCV's upward bias."
     )
     return Advice(

@@ -1,17 +1,14 @@
-"""A diagnosis as text and HTML."""
+"""A `Diagnosis`, here `d`, as text and HTML."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ccvreg._report import escape, grid
 
-if TYPE_CHECKING:
-    from ccvreg.diagnosis import Diagnosis
 
-
-def _facts(d: Diagnosis) -> list[tuple[str, str]]:
+def _facts(d: Any) -> list[tuple[str, str]]:
     """Return a label and a value for each measure that exists."""
     facts = [("Rows", f"{d.n_rows:,}")]
     facts += [(f"Clusters of {name}", f"{count:,}") for name, count in d._counts.items()]
@@ -47,7 +44,7 @@ def _facts(d: Diagnosis) -> list[tuple[str, str]]:
     return facts
 
 
-def _sections(d: Diagnosis) -> list[tuple[str, list[str]]]:
+def _sections(d: Any) -> list[tuple[str, list[str]]]:
     sections = [
         (f"Recommended: {d.recommended}", [d._verdict, d.reason]),
         ("Warnings", d.warnings),
@@ -58,7 +55,7 @@ def _sections(d: Diagnosis) -> list[tuple[str, list[str]]]:
     return [(title, paragraphs) for title, paragraphs in sections if paragraphs]
 
 
-def as_text(d: Diagnosis) -> str:
+def as_text(d: Any) -> str:
     width = grid.WIDTH
     lines = [f"Design diagnosis for {d.term}".center(width).rstrip(), "=" * width]
     lines += [f"{label}  {value.rjust(width - len(label) - 2)}" for label, value in _facts(d)]
@@ -69,7 +66,7 @@ def as_text(d: Diagnosis) -> str:
     return "\n".join(lines)
 
 
-def as_html(d: Diagnosis) -> str:
+def as_html(d: Any) -> str:
     out = ['<div style="max-width:48em">', '<table class="simpletable">']
     out.append(f"<caption>Design diagnosis for {escape.html(d.term)}</caption>")
     for label, value in _facts(d):

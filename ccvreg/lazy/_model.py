@@ -12,9 +12,10 @@ from ccvreg._common import options
 from ccvreg._design import arguments
 from ccvreg._design.formula import caller_variables
 from ccvreg._design.spec import effect_parts, treatment_names
+from ccvreg._inference import registry
+from ccvreg._inference.analysis import check_options
 from ccvreg._notes import counted, emit
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.lazy._analysis import analyse, check_options
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._query.plan import Plan, Roles
 from ccvreg.lazy._reduce.fit import Fitted, fit_plan
@@ -169,7 +170,7 @@ class LazyOLS:
         )
         if roles.assignment and not roles.groups:
             raise arguments.units_need_clusters(" × ".join(roles.assignment))
-        check_options(cov_type, rest)
+        check_options(registry.estimator(cov_type), rest, None, at_fit=True)  # Before a long scan.
         if roles not in self._fits:
             plan = self._plan if roles == self._roles else Plan(self._source, self._formula, roles)
             self._fits[roles] = fit_plan(plan)
@@ -179,7 +180,7 @@ class LazyOLS:
                 f"There are {counted(fitted.sums.fit.n_rows, 'row')} and as many parameters or "
                 "more, so no residual is left. Use fewer regressors or effects."
             )
-        inference = analyse(fitted, fractions).infer(cov_type, rest, use_t)
+        inference = fitted.analyse(fractions).infer(cov_type, rest, use_t)
         emit((*inference.analysis.notes, *inference.estimate.notes))
         return LazyResults(self, fitted, fractions, inference)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,11 @@ from statsmodels.iolib.summary import Summary
 
 from ccvreg import _storage
 from ccvreg._inference.analysis import Inference
-from ccvreg._report import summary as report
 from ccvreg._sums.base import needs_rows
 from ccvreg.exceptions import NotApplicableError
-from ccvreg.lazy._analysis import analyse
 from ccvreg.lazy._reduce.fit import Fitted
+from ccvreg.results import _summary
 from ccvreg.results._base import InferenceMixin, Intervals
-
-if TYPE_CHECKING:
-    from ccvreg.lazy._model import LazyOLS
 
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
 _SHARED = (
@@ -74,7 +70,7 @@ class _Unlabelled(InferenceMixin, Intervals):
         return LazyResults(outer.model, outer._fitted, outer._fractions, inference)
 
     def overall_f(self) -> tuple[float, float, str]:
-        if self.cov_type == "nonrobust" and self.df_model and self.ssr:
+        if self._inference.estimator.classical and self.df_model and self.ssr:
             explained = self._outer._fitted.total - self.ssr
             statistic = explained / self.df_model / self.scale
             return statistic, float(stats.f.sf(statistic, self.df_model, self.df_resid)), ""
@@ -110,7 +106,7 @@ class LazyResults:
     """
 
     def __init__(
-        self, model: LazyOLS, fitted: Fitted, fractions: Mapping[str, Any], inference: Inference
+        self, model: Any, fitted: Fitted, fractions: Mapping[str, Any], inference: Inference
     ) -> None:
         self.model, self._fitted, self._fractions = model, fitted, fractions
         self._inference, self._names = inference, list(inference.fit.names)
@@ -183,13 +179,13 @@ class LazyResults:
             "Df Model:": f"{results.df_model:.0f}",
         }
         sides = [[(label, [value]) for label, value in side.items()] for side in (left, right)]
-        stock = Summary()
-        stock.add_table_2cols(results, title or f"{kind} Regression Results", *sides, yname, xname)
-        stock.add_table_params(results, yname, xname, alpha, results.use_t)
-        stock.extra_txt = f"Notes:\n[1] {self._inference.estimate.method}"
+        plain = Summary()
+        plain.add_table_2cols(results, title or f"{kind} Regression Results", *sides, yname, xname)
+        plain.add_table_params(results, yname, xname, alpha, results.use_t)
+        plain.extra_txt = f"Notes:\n[1] {self._inference.estimate.method}"
         has_groups = bool(analysis.sums.cluster_counts)
-        out = report.extend(
-            stock, self._inference, [yname, *xname], compare, has_groups, alpha, reason
+        out = _summary.extend(
+            plain, self._inference, [yname, *xname], compare, has_groups, alpha, reason
         )
         shown = list(out.notes) or [self._inference.estimate.method]
         out.extra_txt, out.notes = None, list(dict.fromkeys([*shown, *map(str, analysis.notes)]))
@@ -210,7 +206,7 @@ class LazyResults:
     def __setstate__(self, state: dict[str, Any]) -> None:
         stored = _storage.load(state)
         fitted, fractions = stored["fitted"], stored["fractions"]
-        analysis = analyse(fitted, fractions)
+        analysis = fitted.analyse(fractions)
         inference = replace(stored["inference"], source=lambda: analysis)
         LazyResults.__init__(self, stored["model"], fitted, fractions, inference)
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from statsmodels.regression.linear_model import OLS, WLS
 
-from ccvreg.model._linear import ClusterModel
+from ccvreg.model._linear import LinearModel
 from ccvreg.results import CausalClusterOLSResults, CausalClusterWLSResults
 
 __all__ = ["CausalClusterOLS", "CausalClusterWLS", "ols", "wls"]
 
 
-class CausalClusterOLS(ClusterModel, OLS):
+class CausalClusterOLS(LinearModel, OLS):
     """Ordinary least squares on clustered data.
 
     A statsmodels `OLS` whose `fit` also takes design-based and small-sample covariances. All
@@ -96,7 +96,7 @@ class CausalClusterOLS(ClusterModel, OLS):
         self._finish()
 
 
-class CausalClusterWLS(ClusterModel):
+class CausalClusterWLS(LinearModel):
     """Weighted least squares on clustered data.
 
     A statsmodels `WLS`, with the covariances of `CausalClusterOLS`.

@@ -17,7 +17,7 @@ from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
 from ccvreg.exceptions import InputError
 from ccvreg.model import CausalClusterOLS, CausalClusterWLS
-from ccvreg.model._linear import ClusterModel
+from ccvreg.model._linear import LinearModel
 
 
 def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> RegressionResultsWrapper:
@@ -51,7 +51,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
         )
     if model.exog is None:
         raise InputError("This needs the data, which remove_data() removed. Refit.")
-    if isinstance(model, ClusterModel):
+    if isinstance(model, LinearModel):
         ours, design = model, getattr(results, "_design", None) or model._sample.design
     else:
         ours = _model_like(results)
@@ -68,7 +68,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
     return RegressionResultsWrapper(converted)
 
 
-def _model_like(results: Any) -> ClusterModel:
+def _model_like(results: Any) -> LinearModel:
     model = results.model
     data, weighted = model.data, not isinstance(model, OLS)
     text, spec = getattr(model, "formula", None), getattr(data, SPEC, None)

@@ -12,9 +12,13 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ccvreg._common import options
+from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
-from ccvreg._estimators.sandwich import from_statsmodels as _stock
-from ccvreg._inference import hypotheses
+from ccvreg._estimators.base import RestsOn
+from ccvreg._hypothesis.base import Test
+from ccvreg._hypothesis.result import ClusterTest
+from ccvreg._hypothesis.wild import WILD
+from ccvreg._inference import hypotheses, registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import counted
 from ccvreg.comparison import Comparison
@@ -37,7 +41,7 @@ class Intervals(LikelihoodModelResults):
         df = degrees_of_freedom(self)
         if not (self.use_t and np.ndim(df)):
             return bounds
-        margin = stats.t.ppf(1 - alpha / 2, df) * self.bse
+        margin = critical_value(alpha, df) * self.bse
         bounds = np.column_stack([self.params - margin, self.params + margin])
         return bounds if kwargs.get("cols") is None else bounds[np.asarray(kwargs["cols"])]
 
@@ -49,13 +53,13 @@ class InferenceMixin(LikelihoodModelResults):
 
     def _adopt(self, inference: Inference) -> None:
         """Set what statsmodels and its consumers read."""
-        estimate = inference.estimate
+        estimate, estimator = inference.estimate, inference.estimator
         self._inference = inference
         self.cov_type, self.use_t = inference.cov_type, inference.use_t
         self.cov_kwds = {**estimate.details, "use_t": self.use_t, "description": estimate.method}
-        if self.cov_type == "cluster":
-            self.cov_kwds["description"] = f"{descriptions['cluster']}: {estimate.method}"
-        if self.cov_type != "nonrobust":
+        if estimator.namesake:
+            self.cov_kwds["description"] = f"{descriptions[estimator.name]}: {estimate.method}"
+        if not estimator.classical:
             self.cov_params_default = estimate.cov
         if np.ndim(estimate.df) or estimate.df != inference.fit.df_resid:
             known = np.atleast_1d(estimate.df)[np.isfinite(np.atleast_1d(estimate.df))]
@@ -63,13 +67,13 @@ class InferenceMixin(LikelihoodModelResults):
         counts = tuple(inference.analysis.sums.cluster_counts.values())
         if "n_groups" in self.cov_kwds:
             self.n_groups = self.cov_kwds.pop("n_groups")
-        elif counts and self.cov_type not in (*_stock.OPTIONS, "robust"):
+        elif counts and not estimator.native and estimator.rests_on is not RestsOn.ROWS:
             self.n_groups = counts[0] if len(counts) == 1 else counts
 
     def _estimable(self, contrasts: Array) -> Array:
         """Tell which contrasts get a standard error. statsmodels' own types give one to all."""
         fit = self._inference.fit
-        if self.cov_type in _stock.OPTIONS and not fit.absorbed:
+        if self._inference.estimator.native and not fit.absorbed:
             return np.ones(len(contrasts), dtype=bool)
         return fit.estimable(contrasts)
 
@@ -90,10 +94,7 @@ class InferenceMixin(LikelihoodModelResults):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values, each on its own degrees of freedom."""
-        size = np.abs(self.tvalues)
-        return 2 * (
-            stats.t.sf(size, degrees_of_freedom(self)) if self.use_t else stats.norm.sf(size)
-        )
+        return two_sided(self.tvalues, degrees_of_freedom(self) if self.use_t else np.inf)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -237,10 +238,7 @@ class InferenceMixin(LikelihoodModelResults):
         object
             The test, with ``pvalue`` and ``conf_int()``.
         """
-        from ccvreg._hypothesis.dispatch import wild_bootstrap_test
-
-        inference = self._inference_for(options)
-        return wild_bootstrap_test(inference, *hypotheses.single(hypothesis, inference), **options)
+        return self._test(WILD, hypothesis, options)
 
     def cluster_test(self, hypothesis: Any, method: str, **options: Any) -> Any:
         """Test one hypothesis by a method for few clusters.
@@ -259,10 +257,11 @@ class InferenceMixin(LikelihoodModelResults):
         object
             The test, with ``pvalue`` and ``conf_int()``.
         """
-        from ccvreg._hypothesis.dispatch import cluster_test
+        return self._test(registry.cluster_test(method), hypothesis, options)
 
-        inference = self._inference_for(options)
-        return cluster_test(inference, *hypotheses.single(hypothesis, inference), method, **options)
+    def _test(self, entry: Test, hypothesis: Any, given: dict[str, Any]) -> ClusterTest:
+        inference = self._inference_for(given)
+        return inference.analysis.test(entry, hypotheses.single(hypothesis, inference), given)
 
     def _inference_for(self, options: dict[str, Any]) -> Inference:
         """Return the inference to test with, taking any design arguments out of `options`."""

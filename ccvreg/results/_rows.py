@@ -18,10 +18,11 @@ from ccvreg._design.columns import for_prediction
 from ccvreg._design.formula import SPEC
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.spec import Design, named_effect
+from ccvreg._inference import notes
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, warn
-from ccvreg._report import summary as report
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.results import _summary
 from ccvreg.results._base import InferenceMixin
 
 
@@ -45,9 +46,9 @@ class RowResults(InferenceMixin):
         )
         self._design = design
         self._adopt(inference)
-        if self.cov_type == "fixed scale":
+        if "scale" in self.cov_kwds:
             self.scale = self.cov_kwds["scale"]
-        if self.cov_type == "cluster":
+        if inference.estimator.namesake:
             codes = np.column_stack([each.codes for each in design.groups])
             self.cov_kwds["groups"] = codes[:, 0] if codes.shape[1] == 1 else codes
         return self
@@ -84,12 +85,12 @@ class RowResults(InferenceMixin):
     @property
     def fvalue(self) -> float:
         """The F statistic of all slopes, under this covariance."""
-        return super().fvalue if self.cov_type == "nonrobust" else self._f_test()[0]
+        return super().fvalue if self._inference.estimator.classical else self._f_test()[0]
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return super().f_pvalue if self.cov_type == "nonrobust" else self._f_test()[1]
+        return super().f_pvalue if self._inference.estimator.classical else self._f_test()[1]
 
     def summary(
         self,
@@ -115,18 +116,18 @@ class RowResults(InferenceMixin):
         Summary
             A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
-        stock = super().summary(yname, xname, title, alpha, slim)
-        reason = "" if self.cov_type == "nonrobust" else self._f_test()[2]
+        plain = super().summary(yname, xname, title, alpha, slim)
+        reason = "" if self._inference.estimator.classical else self._f_test()[2]
         names = [yname or self.model.endog_names, *(xname or self.model.exog_names)]
         has_groups = self._design is not None and bool(self.model._sample.design.groups)
         inference = self._inference
-        return report.extend(
-            stock, inference, names, compare, has_groups, alpha, reason, self._notes
+        return _summary.extend(
+            plain, inference, names, compare, has_groups, alpha, reason, self._notes
         )
 
     def summary2(self, *args: Any, **kwargs: Any) -> Any:
         """Summarize the fit in statsmodels' second style, with notes on the covariance."""
-        return report.extend_second(super().summary2(*args, **kwargs), self._inference)
+        return _summary.extend_second(super().summary2(*args, **kwargs), self._inference)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Predict the outcome, absorbed effects included. An unseen level gives NaN."""
@@ -221,11 +222,12 @@ class RowResults(InferenceMixin):
 
     def remove_data(self) -> None:
         """Remove everything with a value per row. Tests and intervals still work."""
-        if self.cov_type == "nonrobust":
+        if self._inference.estimator.classical:
             self.cov_params_default = self.cov_params()
         if self._design is not None and self.model.exog is not None:
-            self._notes = report.own_notes(self._inference)
+            self._notes = notes.own_notes(self._inference)
         super().remove_data()
+        self.model._forget()
         self.cov_kwds.pop("groups", None)
         self._design = None
         options = {k: v for k, v in self._inference.options.items() if np.ndim(v) == 0}

@@ -22,9 +22,6 @@ from ccvreg.simulate._study import ADVICE, Study
 
 _MAX_REPS = 1_000_000
 
-_QUICK = {"CCV": {"n_splits": 8}, "TSCB": {"n_boot": 200}}
-"""Seed noise averages out over replications, so a study needs fewer draws than a single fit."""
-
 
 def coverage(
     population: Population,
@@ -90,8 +87,7 @@ def coverage(
     """
     frame = checked_frame(population, design, fixed_effects)
     if cov_types is None:
-        units = [] if frame.unit is None else ["cluster-assignment"]
-        cov_types = ["robust", *units, "cluster", "CCV", "TSCB", "CCV-BC", ADVICE]
+        cov_types = [*registry.usual(frame.unit is not None), ADVICE]
     study = Study(
         FrameTrial(frame, design, fixed_effects),
         population.effects.to_dict(),
@@ -154,21 +150,22 @@ def _estimators(cov_types: Any, cov_kwds: Any) -> dict[str, dict[str, Any]]:
     tables = cov_kwds.values() if isinstance(cov_kwds, Mapping) else [None]
     if not all(isinstance(table, Mapping) for table in tables):
         raise InputError("cov_kwds must give options by estimator: {'TSCB': {'n_boot': 2000}}.")
-    chosen = {name: dict(_QUICK.get(name, {})) for name in map(_registered, names)}
+    chosen = {name: registry.find(name) for name in map(_registered, names)}
+    found = {name: dict(entry.study_options if entry else {}) for name, entry in chosen.items()}
     for key, given in cov_kwds.items():
         name, given = _registered(key), canonical(given)
         if name not in chosen:
             raise InputError(f"cov_kwds has options for {name}, which is not among cov_types.")
-        entry = registry.find(name)
+        entry = chosen[name]
         checks = {} if entry is None else entry.options
         fixed = () if entry is None else ("rng", *entry.row_options)
         reject_unknown(given, [o for o in checks if o not in fixed], f"In a study, {name}")
-        chosen[name] |= {option: checks[option](option, value) for option, value in given.items()}
-    return chosen
+        found[name] |= {option: checks[option](option, value) for option, value in given.items()}
+    return found
 
 
 def _registered(name: Any) -> str:
-    names = [*(entry.name for entry in registry.ESTIMATORS), ADVICE]
+    names = [*(entry.name for entry in registry.ESTIMATORS if not entry.native), ADVICE]
     for known in names:
         if known.lower() == str(name).lower():
             return known

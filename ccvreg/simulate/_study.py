@@ -11,12 +11,13 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from ccvreg._common.distributions import critical_value
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
-from ccvreg._inference.analysis import Analysis, estimate_df
+from ccvreg._inference import registry
+from ccvreg._inference.analysis import Analysis
 from ccvreg.diagnosis._advice import advise
 from ccvreg.exceptions import InputError, NotApplicableError
 
@@ -90,7 +91,7 @@ class Study:
     def _apply(self, name: str, analysis: Analysis, contrasts: Array, seed: int) -> list[Outcome]:
         if name == ADVICE:
             return [_follow_advice(analysis, contrast) for contrast in contrasts]
-        estimator, options = analysis.estimator(name), dict(self.cov_types[name])
+        estimator, options = registry.estimator(name), dict(self.cov_types[name])
         if "rng" in estimator.options:
             options["rng"] = seed
         estimate = analysis.estimate(name, options)
@@ -145,9 +146,7 @@ def accuracy(
     )
     n = len(std_err)
     if n:
-        critical = np.full(n, special.ndtri(1 - alpha / 2))
-        critical[np.isfinite(df)] = special.stdtrit(df[np.isfinite(df)], 1 - alpha / 2)
-        covered = np.abs(errors[applied]) <= critical * std_err
+        covered = np.abs(errors[applied]) <= critical_value(alpha, df) * std_err
         # Two successes and two failures are added, so that a coverage of 1 still has an error.
         padded = (covered.sum() + 2) / (n + 4)
         scores["coverage"], scores["std_err"] = covered.mean(), std_err.mean()
@@ -170,10 +169,7 @@ def _follow_advice(analysis: Analysis, contrast: Array) -> Outcome:
 
 def _inference(estimate: Estimate, contrast: Array, use_t: bool) -> tuple[float, float]:
     """Return the standard error of `contrast` [K], and its degrees of freedom."""
-    used = np.flatnonzero(contrast)
-    variance = contrast[used] @ estimate.cov[np.ix_(used, used)] @ contrast[used]
-    df = estimate_df(estimate, contrast[None])[0] if use_t else np.inf
-    return float(np.sqrt(max(variance, 0))), df
+    return estimate.error(contrast), estimate.df_for(contrast[None])[0] if use_t else np.inf
 
 
 def _commonest(texts: Sequence[str]) -> str:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ccvreg._common import options
-from ccvreg._estimators.sandwich import from_statsmodels as _stock
 from ccvreg._inference import registry
 from ccvreg._notes import listing, suggestion
 from ccvreg._report import grid
@@ -178,8 +177,8 @@ def _strings(name: str, value: Any, example: str) -> list[str]:
 
 def _spelled(name: str) -> str:
     """Return a cov_type in its usual case. One that is not known is left for the fit to judge."""
-    known = (*(entry.name for entry in registry.ESTIMATORS), *_stock.OPTIONS)
-    return next((each for each in known if each.lower() == name.lower()), name)
+    entry = registry.find(name)
+    return entry.name if entry and entry.name.lower() == name.lower() else name
 
 
 def _requests(cov_types: Any) -> dict[str, Mapping[str, Any]] | None:

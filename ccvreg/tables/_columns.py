@@ -11,24 +11,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import RegressionResults
 
+from ccvreg._common.distributions import describe_distribution
 from ccvreg._common.options import canonical
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate
-from ccvreg._estimators.sandwich.cluster import CR1_FACTOR
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.sandwich.classical import NONROBUST
+from ccvreg._estimators.sandwich.cluster import describe_cluster
 from ccvreg._inference import notes, registry
-from ccvreg._inference.analysis import Inference, estimate_df
+from ccvreg._inference.analysis import Inference
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import get_robustcov_results
-
-_LINEAR_METHODS = {
-    "nonrobust": "The classical error, with factor N/(N-K).",
-    "HC0": "Robust to heteroskedasticity, with no small-sample factor.",
-    "HC1": "Robust to heteroskedasticity, with factor N/(N-K).",
-    "HC2": "Robust to heteroskedasticity, with squared residuals divided by 1 - leverage.",
-    "HC3": "Robust to heteroskedasticity, with residuals divided by 1 - leverage.",
-}
-"""statsmodels' own descriptions of these do not give the factor."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,6 @@ class Errors:
     """Maps a contrast [K] to its degrees of freedom: infinite under the normal distribution."""
     distribution: str
     clusters: Mapping[str, int] = field(default_factory=dict)
-    design_based: bool = False
     sampling: Sampling | None = None
     treatment: str = ""
     units: Mapping[str, int] = field(default_factory=dict)
@@ -49,6 +41,11 @@ class Errors:
     remarks: tuple[str, ...] = ()
     few_clusters: tuple[str, ...] = ()
     """What to warn of, if these errors are used in a test."""
+
+    @property
+    def estimator(self) -> Estimator:
+        """Its entry in the registry. A type of some other model's is taken as statsmodels' own."""
+        return registry.find(self.name) or NONROBUST
 
 
 @dataclass(frozen=True)
@@ -121,10 +118,11 @@ class _Source:
 
     def own(self) -> Errors:
         if self.plain:
-            return _stock_errors(self.results)
+            return _as_fitted(self.results, _plain_estimate(self.results))
         inference = self.results._inference
         if inference.source is None:
-            return _without_data(self.results)
+            method = inference.estimator.explanation or inference.estimate.method
+            return _as_fitted(self.results, replace(inference.estimate, method=method))
         return _errors(inference, inference.cov_type)
 
     def get(self, name: str, options: Mapping[str, Any]) -> Errors | str:
@@ -134,7 +132,7 @@ class _Source:
             given = canonical(options)
             results = self._converted()
             inference = getattr(results, "_results", results)._inference_for(given)
-            name = inference.analysis.estimator(name).name
+            name = registry.estimator(name).name
             if inference is not results._inference:  # The design is not the fit's any more.
                 given = dict(inference.options) | given if name == inference.cov_type else given
                 inference = replace(inference, cov_type="")
@@ -142,7 +140,7 @@ class _Source:
         except NotApplicableError as error:
             return str(error).replace("or in cov_kwds", f"or as {{{name!r}: {{'groups': ...}}}}")
         if self.plain and errors.clusters and options.get("groups") is None:
-            return replace(errors, clusters=_stock_clusters(self.results))
+            return replace(errors, clusters=_counted_clusters(self.results))
         return errors
 
     def _converted(self) -> Any:
@@ -150,27 +148,26 @@ class _Source:
             if not _is_linear(self.results):
                 kind = type(self.results.model).__name__
                 raise NotApplicableError(f"A {kind} model has only the errors it was fitted with.")
-            chosen = self.results.use_t and self.results.cov_type != "nonrobust"
+            chosen = self.results.use_t and not self.own().estimator.classical
             self.ours = get_robustcov_results(self.results, "nonrobust", use_t=chosen or None)
         return self.ours
 
 
 def _errors(inference: Inference, name: str, options: Mapping[str, Any] | None = None) -> Errors:
     analysis, estimate = inference.analysis, inference.beside(name, options)
-    sums, entry = analysis.sums, analysis.estimator(name)
+    sums, entry = analysis.sums, registry.estimator(name)
     use_t = inference.uses_t(name, options)
 
     units = {}
-    if sums.assignment and (entry.design_based or name == "cluster-assignment"):
-        units[sums.assignment] = int(sums.cells.sizes.sum())
-    few = not use_t and name not in notes.OFF_THE_CLUSTERS
+    if sums.assignment and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
+        units[sums.assignment] = int(sums.arm_counts.sum())
+    few = not use_t and entry.needs_many_clusters
     return Errors(
         name=name,
-        estimate=replace(estimate, method=_LINEAR_METHODS.get(name, estimate.method)),
+        estimate=replace(estimate, method=entry.explanation or estimate.method),
         df=lambda contrast: inference.df_of(estimate, contrast) if use_t else np.inf,
-        distribution=notes.distribution(use_t, estimate.df),
+        distribution=describe_distribution(use_t, estimate.df),
         clusters=sums.cluster_counts,
-        design_based=entry.design_based,
         sampling=analysis.sampling if estimate.covered else None,
         treatment=sums.treatment.description if estimate.covered else "",
         units=units,
@@ -179,38 +176,33 @@ def _errors(inference: Inference, name: str, options: Mapping[str, Any] | None =
     )
 
 
-def _without_data(results: Any) -> Errors:
-    inference = results._inference
-    name, estimate, entry = inference.cov_type, inference.estimate, registry.find(results.cov_type)
+def _as_fitted(results: Any, estimate: Estimate) -> Errors:
+    """Describe a fit whose design is not at hand: statsmodels', or ours without its data."""
+    use_t = getattr(results, "use_t", False)
     lost = "The fit's data were removed, and its p and q with them."
     return Errors(
-        name=name,
-        estimate=replace(estimate, method=_LINEAR_METHODS.get(name, estimate.method)),
-        df=lambda row: estimate_df(estimate, row[None])[0] if inference.use_t else np.inf,
-        distribution=notes.distribution(inference.use_t, estimate.df),
-        clusters=_stock_clusters(results),
-        design_based=entry is not None and entry.design_based,
+        name=getattr(results, "cov_type", "nonrobust"),
+        estimate=estimate,
+        df=lambda contrast: estimate.df_for(contrast[None])[0] if use_t else np.inf,
+        distribution=describe_distribution(use_t, estimate.df),
+        clusters=_counted_clusters(results),
         remarks=(*map(str, estimate.notes), *[lost] * bool(estimate.covered)),
     )
 
 
-def _stock_errors(results: Any) -> Errors:
-    name, given = getattr(results, "cov_type", "nonrobust"), getattr(results, "cov_kwds", {})
+def _plain_estimate(results: Any) -> Estimate:
+    entry = registry.find(getattr(results, "cov_type", "nonrobust"))
+    given = getattr(results, "cov_kwds", {})
     method = given.get("description", "The model's own covariance").removesuffix(".") + "."
-    if _is_linear(results):
-        method = _LINEAR_METHODS.get(name, method)
-    if name.lower() == "cluster":
-        method = f"CR1, with factor {CR1_FACTOR} and K = {len(results.params):,}."
-        if not given.get("use_correction", True):
-            method = "CR0, with no small-sample factor."
-    use_t = getattr(results, "use_t", False)
-    df = getattr(results, "df_resid_inference", results.df_resid) if use_t else np.inf
-    estimate = Estimate(np.asarray(results.cov_params(), dtype=float), df, method)
-    distribution = notes.distribution(use_t, df)
-    return Errors(name, estimate, lambda contrast: df, distribution, _stock_clusters(results))
+    if entry and _is_linear(results):
+        method = entry.explanation or method
+    if entry and entry.namesake:
+        method = describe_cluster(given.get("use_correction", True), len(results.params))
+    df = getattr(results, "df_resid_inference", results.df_resid)
+    return Estimate(np.asarray(results.cov_params(), dtype=float), df, method)
 
 
-def _stock_clusters(results: Any) -> dict[str, int]:
+def _counted_clusters(results: Any) -> dict[str, int]:
     """Count the clusters of a fit that has no design. Their names are there only by luck."""
     groups = getattr(results, "cov_kwds", {}).get("groups")
     counts = np.atleast_1d(getattr(results, "n_groups", [])).tolist()

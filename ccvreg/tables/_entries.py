@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
+from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
 from ccvreg._inference import hypotheses
 from ccvreg._notes import listing, suggestion
@@ -33,8 +33,7 @@ class Entry:
         errors, error = column.errors[bracket], self.errors[bracket]
         if not isinstance(errors, Errors) or not error > 0:
             return np.nan
-        df, size = errors.df(self.contrast), abs(self.coef) / error
-        return float(2 * (special.ndtr(-size) if np.isinf(df) else special.stdtr(df, -size)))
+        return float(two_sided(self.coef / error, errors.df(self.contrast)))
 
 
 def entries(
@@ -118,6 +117,6 @@ def _entry(column: Column, contrast: Array) -> Entry:
             variance = weights @ each.estimate.cov[np.ix_(used, used)] @ weights
             errors[i] = float(np.sqrt(variance)) if variance >= 0 else np.nan
             covered = np.isin(used, each.estimate.covered)
-            if each.design_based and not covered.all():
+            if each.estimator.design_based and not covered.all():
                 marks[i] = PARTLY if covered.any() else CLUSTERED
     return Entry(contrast, float(weights @ column.params[used]), tuple(errors), tuple(marks))

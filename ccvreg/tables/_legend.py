@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccvreg._inference.notes import OFF_THE_CLUSTERS
+from ccvreg._estimators.base import RestsOn
 from ccvreg._notes import listing
 from ccvreg._report.sheet import Cell, Row, spanning
 from ccvreg.tables import _entries
@@ -103,14 +103,14 @@ class Legend:
         return _entries.label_of(name, self.labels)
 
     def _name(self, errors: Errors) -> str:
-        if errors.name == "cluster-assignment" and errors.name not in self.labels:
+        if errors.estimator.rests_on is RestsOn.UNITS and errors.name not in self.labels:
             return f"cluster ({self._label(next(iter(errors.units), 'assignment'))})"
         return self.labels.get(errors.name, errors.name)
 
     def _clustering(self, errors: Errors, column: Column) -> str:
         """Say which clusters `errors` are on, if the column's brackets differ in that."""
         kinds = {tuple(each.clusters) for each in column.found if each.clusters}
-        if len(kinds) < 2 or not errors.clusters or errors.name in OFF_THE_CLUSTERS:
+        if len(kinds) < 2 or not errors.clusters or not errors.estimator.needs_many_clusters:
             return ""
         return f" (by {listing(map(self._label, errors.clusters))})"
 

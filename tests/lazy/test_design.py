@@ -19,8 +19,8 @@ def test_guards(name, data, engine):
 )
 def test_guards_when_the_data_outgrow_every_sample(name, data, parquet, monkeypatch):
     monkeypatch.setattr("ccvreg.lazy._query.plan._HEAD_ROWS", 20)
-    monkeypatch.setattr("ccvreg.lazy._reduce.evidence._PROBE_ROWS", 200)
-    monkeypatch.setattr("ccvreg.lazy._reduce.evidence.MAX_STRATA", 500)
+    monkeypatch.setattr("ccvreg.lazy._reduce.evidence.PROBE_ROWS", 200)
+    monkeypatch.setattr("ccvreg.lazy._reduce.evidence.MAX_CELLS", 500)
     check_guard(name, data, parquet)
 
 

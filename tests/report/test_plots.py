@@ -10,7 +10,7 @@ from samples import study
 import ccvreg
 from ccvreg._plots.clusters import plot_effects, plot_influence
 from ccvreg._plots.coverage import plot_coverage
-from ccvreg._plots.sensitivity import curves, plot_sensitivity
+from ccvreg.diagnosis._sensitivity import curves, plot_sensitivity
 
 plt = pytest.importorskip("matplotlib.pyplot")
 

@@ -18,42 +18,48 @@ def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None
     if those regressors leave no degrees of freedom.
     """
     shares = cells.count / cells.sizes[:, None]
-    unexplained = explain(shares, cells.traits, cells.coarser, cells.sizes)[0][chosen]
+    unexplained = explain(shares, cells.cluster_regressors, cells.coarser, cells.sizes)[0][chosen]
     shares, size = shares[chosen], cells.sizes[chosen].astype(float)
-    traits, coarser = cells.traits[chosen], cells.coarser[chosen]
+    regressors, coarser = cells.cluster_regressors[chosen], cells.coarser[chosen]
 
+    # A share of N_m units has variance trace(spread) + noise_level / N_m. The first round weighs
+    # clusters by size, and the second by the inverse of that.
     noise_level = np.mean((shares * (1 - shares)).sum(axis=1) * size / (size - 1))
     weights = size
     for _ in range(2):
         weights = weights / weights.sum()
-        residuals, leverage = explain(shares, traits, coarser, weights)
+        residuals, leverage = explain(shares, regressors, coarser, weights)
         free = weights * (1 - leverage)
         if free.sum() < 1e-8:
             return None
         scaled = free / (size - 1)
+        # The multinomial noise of the shares, which is part of the residuals' squares.
         noise = np.diag(scaled @ shares) - outer_sum(shares, scaled)
         values, vectors = np.linalg.eigh((outer_sum(residuals, weights) - noise) / free.sum())
         spread = (vectors * np.maximum(values, 0)) @ vectors.T
         weights = 1 / (np.trace(spread) + noise_level / size)
+    # The chosen clusters' mean share may differ from that of all clusters.
     gap = size @ unexplained / size.sum()
     return spread + np.outer(gap, gap), shares - unexplained
 
 
-def explain(shares: Array, traits: Array, coarser: Array, weights: Array) -> tuple[Array, Array]:
-    """Regress `shares` [G, A] on `traits` and on dummies for `coarser`, with `weights`.
+def explain(
+    shares: Array, regressors: Array, coarser: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Regress `shares` [G, A] on `regressors` and on dummies for `coarser`, with `weights`.
 
     Return the residuals and the leverages.
     """
     coarser, present = compact(coarser, coarser.max() + 1)
     weight_sum = np.bincount(coarser, weights)[coarser]
-    table = np.hstack([shares, traits])
+    table = np.hstack([shares, regressors])
     table -= group_sum(table, coarser, len(present), weights)[coarser] / weight_sum[:, None]
     root = np.sqrt(weights)[:, None]
     residuals, centred = np.split(table, [shares.shape[1]], axis=1)
     leverage = weights / weight_sum
-    if traits.shape[1]:
+    if regressors.shape[1]:
         left, values, _ = np.linalg.svd(centred * root, full_matrices=False)
-        left = left[:, values > 1e-7 * np.linalg.norm(traits * root)]
+        left = left[:, values > 1e-7 * np.linalg.norm(regressors * root)]
         residuals = residuals - left @ (left.T @ (residuals * root)) / root
         leverage += (left**2).sum(axis=1)
     return residuals, leverage

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.design_based.common import (
     TreatmentVariance,
     cluster_effects,
     design_based,
-    require_two_arms,
 )
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg.exceptions import NotApplicableError
@@ -17,12 +17,6 @@ from ccvreg.exceptions import NotApplicableError
 
 def ca(sums: Sums, sampling: Sampling) -> Estimate:
     """CR0 less Σ N_m² (τ_m - τ)² / N²."""
-    require_two_arms("CA", sums)
-    if sums.fit.basis.shape[1] > 2 or sums.fit.absorbed:
-        raise NotApplicableError(
-            "CA is for a regression on the treatment alone, without controls or fixed effects. "
-            "Use CCV-BC."
-        )
     if sampling.q < 1:
         raise NotApplicableError("CA is for samples that hold every cluster (q = 1). Use CCV-BC.")
 
@@ -38,4 +32,17 @@ def ca(sums: Sums, sampling: Sampling) -> Estimate:
     return design_based("CA", sums, sampling, variance)
 
 
-CA = Estimator("CA", ca, design_based=True)
+def _treatment_alone(sums: Sums, name: str) -> None:
+    if sums.fit.basis.shape[1] > 2 or sums.fit.absorbed:
+        raise NotApplicableError(
+            "CA is for a regression on the treatment alone, without controls or fixed effects. "
+            "Use CCV-BC."
+        )
+
+
+CA = Estimator(
+    "CA",
+    ca,
+    needs=(needs.two_arms, _treatment_alone, *needs.DESIGN, needs.least_squares),
+    rests_on=RestsOn.DESIGN,
+)

@@ -13,13 +13,15 @@ from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.design_based.common import (
+    AAIW,
+    AAIW_REFERENCE,
     TreatmentVariance,
     cluster_effects,
     design_based,
     fixed_effects_ccv,
-    require_two_arms,
 )
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import CellSums, Halves, Sums
@@ -46,7 +48,8 @@ def ccv(
     def variance(cells: CellSums) -> TreatmentVariance:
         if cells.fixed_effects:
             return fixed_effects_ccv(cells, sampling.q)
-        require_two_arms("Without fixed effects, CCV", sums)
+        needs.two_arms(sums, "Without fixed effects, CCV")  # A fall-back comes first.
+        # Equation 14, but for the split term: the spread of the clusters' effects, and CR0.
         effects = outer_sum(cluster_effects(cells), cells.sizes)
         fixed = sampling.q * (1 - sampling.p) * effects + (1 - sampling.q) * cells.cr0
         if splits is not None:
@@ -147,6 +150,8 @@ def _expected_term(cells: CellSums, second: Array) -> Array:
     count = np.stack([n - second, second], axis=1)
     square = np.tensordot(second / np.maximum(n, 1), cells.influence[1], 2)
     at_means = _term(cells, Halves(count, count[..., None] * cells.means, square))
+    # Which units go to the second half moves a cell's sum with variance `spread` times its
+    # scatter. That enters (Σ V)² and Σ V² directly, and again through the first half's effect.
     size = second.sum(axis=2, keepdims=True)
     share = np.maximum(size.sum(axis=1, keepdims=True), 1) / cells.sizes.sum()
     weight = _effect_weights(cells, count[:, 0])
@@ -204,7 +209,10 @@ def _splits(name: str, value: Array) -> Array:
 CCV = Estimator(
     "CCV",
     ccv,
-    {"n_splits": options.whole(1, 100_000), "splits": _splits, "rng": options.seed},
+    needs=(*needs.DESIGN, needs.least_squares),
+    rests_on=RestsOn.DESIGN,
+    options={"n_splits": options.whole(1, 100_000), "splits": _splits, "rng": options.seed},
     row_options=("splits",),
-    design_based=True,
+    study_options={"n_splits": 8},
+    citation=(AAIW, AAIW_REFERENCE),
 )

@@ -17,9 +17,15 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.sandwich.cluster import cluster
-from ccvreg._notes import Note, listing
+from ccvreg._notes import Note
 from ccvreg._sums.base import CellSums, Sums
-from ccvreg.exceptions import AssumptionWarning, CovarianceWarning, NotApplicableError
+from ccvreg.exceptions import AssumptionWarning, CovarianceWarning
+
+AAIW = "the causal cluster variance of Abadie, Athey, Imbens and Wooldridge (2023)"
+AAIW_REFERENCE = (
+    "Abadie, A., S. Athey, G. W. Imbens and J. M. Wooldridge (2023). When Should You Adjust "
+    "Standard Errors for Clustering? Quarterly Journal of Economics 138(1), 1-35."
+)
 
 Q_ASSUMED = Note(
     "q = 1 was assumed: the sample holds every cluster of the population that the estimate is "
@@ -48,17 +54,6 @@ def design_based(
 ) -> Estimate:
     """Check the design, call `variance`, and give all other coefficients the clustered error."""
     cells, fit, columns = sums.cells, sums.fit, list(sums.treatment.columns)
-    if not fit.spans_constant:
-        raise NotApplicableError(
-            "Design-based errors need an intercept, or columns that add up to a constant. "
-            "Remove '0 +' or '- 1' from the formula, or add a constant column."
-        )
-    if cells.fixed_effects and not cells.varying.any():
-        raise NotApplicableError(
-            "The treatment is constant within every cluster, and the model gives each cluster a "
-            "level of its own, so its effect is not identified apart from those. Drop any cluster "
-            "fixed effects and use cov_type='cluster', which needs several clusters in each arm."
-        )
     clustered = cluster(sums, sampling)
     findings = guards.inspect(sums)
     notes = [finding.note for finding in findings]
@@ -75,8 +70,7 @@ def design_based(
         notes.append(Note(f"{name} gives the cluster variance, because {reason}."))
         return _fall_back(clustered, cells, columns).noting(*notes)
 
-    robust_weight = 1 - block.details.get("cluster_weight", 1 - sampling.q)
-    notes += [*block.notes, *shrinkage.cautions(sums, block.variance, robust_weight)]
+    notes += [*block.notes, *shrinkage.cautions(sums, sampling, block.variance, block.details)]
     mended = raise_nonpositive(block.variance, cells.hc0, cells.cr0)
     if mended is not None:
         what = "variance" if len(columns) == 1 else "variance, in some direction,"
@@ -116,6 +110,7 @@ def fixed_effects_ccv(cells: CellSums, q: float) -> TreatmentVariance:
     evenness = 1.0
     for arm in range(1, shares.shape[1]):
         own, others = shares[:, [arm]], shares[:, :arm]
+        # With two arms, h is the variance of the treatment within a cluster.
         h = own * others / np.maximum(own + others, 1e-300)
         ratios = h.mean(axis=0) ** 2 / np.maximum((h**2).mean(axis=0), 1e-300)
         evenness = min(evenness, float(ratios.min()))
@@ -125,14 +120,6 @@ def fixed_effects_ccv(cells: CellSums, q: float) -> TreatmentVariance:
         f"Equation 20 of Abadie et al. (2023), with weight {weight:.3f} on CR0.",
         details={"cluster_weight": weight},
     )
-
-
-def require_two_arms(name: str, sums: Sums) -> None:
-    arms = sums.treatment.arms
-    if len(arms) > 2:
-        raise NotApplicableError(
-            f"{name} has no form for several arms ({listing(arms, 4)}). Use CCV-BC or TSCB."
-        )
 
 
 def cluster_effects(cells: CellSums) -> Array:

@@ -13,11 +13,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from ccvreg._arrays.kernels import group_sum, is_constant_within
+from ccvreg._arrays.kernels import count_by_arm, group_sum, is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._estimators.design_based.assignment import explain
-from ccvreg._evidence.agreement import MOSTLY_CONSTANT, agreement, count_by_arm, is_pure, tolerated
-from ccvreg._evidence.search import Crosstab
+from ccvreg._evidence.agreement import MOSTLY_CONSTANT, agreement, is_pure, tolerated
+from ccvreg._evidence.base import Crosstab
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg.exceptions import DesignWarning
@@ -41,21 +41,22 @@ _FOUND: WeakKeyDictionary[CellSums, tuple[Finding, ...]] = WeakKeyDictionary()
 def inspect(sums: Sums) -> list[Finding]:
     """Run every check, once for all the estimators that share these sums."""
     if sums.cells not in _FOUND:
-        _FOUND[sums.cells] = tuple(_inspect(sums.cells, sums.clusters.name))
+        _FOUND[sums.cells] = tuple(_inspect(sums))
     return list(_FOUND[sums.cells])
 
 
-def _inspect(cells: CellSums, cluster: str) -> list[Finding]:
+def _inspect(sums: Sums) -> list[Finding]:
+    cells, cluster = sums.cells, sums.clusters.name
     if not cells.varying.any():
         return []
-    found = [_check_crosstab(table, cells, cluster) for table in cells.evidence.crosstabs]
+    found = [_check_crosstab(table, cells, cluster) for table in sums.evidence.crosstabs]
     findings = sorted((f for f in found if f is not None), key=lambda f: not f.needs_cluster)
     if findings and findings[0].needs_cluster:
         return findings[:1]
     explained = {finding.variable for finding in findings if finding.kind != "strata"}
     findings = [f for f in findings if f.kind != "strata" or f.variable not in explained]
     by_kind = {finding.kind: finding for finding in reversed(findings)}
-    return [*by_kind.values(), *_second_arms(cells), *_interactions(cells), *_explained(cells)]
+    return [*by_kind.values(), *_second_arms(sums), *_interactions(sums), *_explained(cells)]
 
 
 def _warning(kind: str, variable: str, text: str, needs_cluster: bool = False) -> Finding:
@@ -175,9 +176,9 @@ def _heterogeneity(table: Crosstab, cells: CellSums) -> float:
     return float(special.chdtrc(df, statistic)) if df else 1.0
 
 
-def _second_arms(cells: CellSums) -> Iterator[Finding]:
-    treated = 1 - cells.count[:, 0] / cells.sizes
-    names = [name for name, rows in cells.evidence.exclusive.items() if rows @ treated > 7]
+def _second_arms(sums: Sums) -> Iterator[Finding]:
+    treated = 1 - sums.cells.count[:, 0] / sums.cells.sizes
+    names = [name for name, rows in sums.evidence.exclusive.items() if rows @ treated > 7]
     if names:
         text = (
             f"{listing(names)} is never 1 together with the treatment, so it looks like a second "
@@ -186,8 +187,8 @@ def _second_arms(cells: CellSums) -> Iterator[Finding]:
         yield _warning("second-arm", names[0], text)
 
 
-def _interactions(cells: CellSums) -> Iterator[Finding]:
-    names = cells.evidence.cluster_interactions
+def _interactions(sums: Sums) -> Iterator[Finding]:
+    names = sums.evidence.cluster_interactions
     if names:
         text = (
             f"{listing(names, 3)} interacts the treatment with a variable that is constant within "
@@ -198,11 +199,11 @@ def _interactions(cells: CellSums) -> Iterator[Finding]:
 
 
 def _explained(cells: CellSums) -> Iterator[Finding]:
-    if cells.fixed_effects or (cells.traits.shape[1] < 2 and not cells.coarser.any()):
+    if cells.fixed_effects or (cells.cluster_regressors.shape[1] < 2 and not cells.coarser.any()):
         return
     shares, n_clusters = cells.count / cells.sizes[:, None], len(cells.count)
     weights = np.sqrt(cells.sizes)
-    residuals, leverage = explain(shares, cells.traits, cells.coarser, weights)
+    residuals, leverage = explain(shares, cells.cluster_regressors, cells.coarser, weights)
     used = round(leverage.sum()) - 1
     left = weights @ (residuals**2).sum(axis=1)
     total = weights @ ((shares - weights @ shares / weights.sum()) ** 2).sum(axis=1)

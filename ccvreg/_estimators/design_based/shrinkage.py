@@ -6,9 +6,13 @@ units takes 1/n of their squared residuals, so with matched pairs HC0 is half th
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import DesignWarning
@@ -17,18 +21,23 @@ NOTICEABLE, SERIOUS = 0.94, 0.88
 """Shares of the true standard error, below which there is a note and a warning."""
 
 
-def share_of_truth(sums: Sums, variance: Array, robust_weight: float) -> float:
+def share_of_truth(
+    sums: Sums, sampling: Sampling, variance: Array, details: Mapping[str, Any]
+) -> float:
     """Return about what share of the truth the smallest error in `variance` [T, T] is.
 
-    `robust_weight` is the weight of HC0 in it.
+    HC0's weight in it is q, unless the estimate's `details` say otherwise.
     """
+    robust_weight = 1 - details.get("cluster_weight", 1 - sampling.q)
     lost, own = min(_lost_share(sums), 0.99), np.diag(variance)
     missing = robust_weight * np.diag(sums.cells.hc0) * lost / (1 - lost)
     return float(np.sqrt(own[own > 0] / (own + missing)[own > 0]).min(initial=1))
 
 
-def cautions(sums: Sums, variance: Array, robust_weight: float) -> list[Note]:
-    share = share_of_truth(sums, variance, robust_weight)
+def cautions(
+    sums: Sums, sampling: Sampling, variance: Array, details: Mapping[str, Any]
+) -> list[Note]:
+    share = share_of_truth(sums, sampling, variance, details)
     if share >= NOTICEABLE:
         return []
     text = (
@@ -46,7 +55,7 @@ def _lost_share(sums: Sums) -> float:
         sizes = cells.sizes[cells.varying]
         own, others = len(sizes) / sizes.sum(), others - len(cells.sizes)
     lost = own + others / fit.n_rows
-    if lost - own > 0.05 and fit.absorbed and cells.has_rows:
+    if lost - own > 0.05 and fit.absorbed and sums.has_rows:
         # Levels in which the treatment does not vary, singletons among them, cost it nothing.
         rows = sums.rows
         squares = (rows.x @ fit.basis[sums.treatment.main[0]]) ** 2

@@ -12,7 +12,8 @@ from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.design_based.common import TreatmentVariance, UseCluster, design_based
 from ccvreg._estimators.design_based.tscb_moments import Moments
 from ccvreg._estimators.design_based.tscb_stage_one import StageOne
@@ -101,7 +102,7 @@ def _drawn(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
         for draws, count in layers:
             noise += moments.noise(count, loadings[draws])
     means = np.concatenate(estimates)
-    return _covariance(means) + noise / len(means)
+    return _covariance(means) + noise / len(means)  # cov(H⁻¹ t) + mean(H⁻¹ Ω H⁻¹)
 
 
 def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
@@ -115,6 +116,7 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
     n_donors = int(np.clip(100_000 / effective, 2, n_boot))
     n_targets, rank = cells.target.shape
 
+    # First pass: the mean of H and of t over stage 1, and the estimate that they give.
     gram, score = np.zeros((rank, rank)), np.zeros(rank)
     for run, moments in _moments(cells):
         for count in stage.counts(run, n_donors, rank):
@@ -124,6 +126,7 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
     loadings = _loadings(gram[None], cells.target)[0][0]
     centre = np.linalg.solve(gram + _RIDGE * np.eye(rank), score)
 
+    # Second pass: how each cluster's term varies with its donor, and in stage 2.
     within, noise = np.zeros((2, n_targets, n_targets))
     means = np.zeros((len(cells.count), n_targets))
     for run, moments in _moments(cells):
@@ -135,6 +138,7 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
             identity = np.broadcast_to(np.eye(n_targets), (len(count), n_targets, n_targets))
             noise += moments.noise(count, identity) / n_donors
     within = (within - n_donors * outer_sum(means)) / (n_donors - 1)
+    # The spread of the clusters' mean terms, net of the noise from having few donors.
     between = len(sizes) * np.atleast_2d(np.cov(means[cells.mixed].T)) - within / n_donors
     return within + noise + stage.copies_variance() * between
 
@@ -172,7 +176,7 @@ def _single_arm_terms(cells: CellSums) -> Array:
     """Return what holding the other clusters fixed leaves out. The paper has no such clusters."""
     mixed = cells.mixed
     terms = outer_sum(cells.influence[0][~mixed].sum(axis=1))
-    if not cells.fixed_effects:
+    if not cells.fixed_effects:  # Mixed clusters' shares differ from μ, which no donor shows.
         gap = cells.count[mixed].sum(axis=0) / cells.sizes[mixed].sum() - cells.shares
         terms += outer_sum(cells.sizes[mixed, None] * (gap @ cells.means[mixed]))
     return terms
@@ -192,10 +196,8 @@ def _cautions(cells: CellSums) -> tuple[Note, ...]:
 TSCB = Estimator(
     "TSCB",
     tscb,
-    {
-        "method": options.choice("moments", "resample"),
-        "n_boot": options.whole(2),
-        "rng": options.seed,
-    },
-    design_based=True,
+    needs=(*needs.DESIGN, needs.least_squares),
+    rests_on=RestsOn.DESIGN,
+    options={"method": options.choice("moments", "resample"), **options.DRAWS},
+    study_options={"n_boot": 200},
 )

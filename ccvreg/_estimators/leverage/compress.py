@@ -30,7 +30,7 @@ class Compressed:
     resid: Array
 
     def spectrum(self) -> tuple[Array, Array, Array]:
-        """Return the eigenvalues [g, m] of the hat compress_clusters, and x and û in their eigenvectors."""
+        """Return the eigenvalues [g, m] of the hat blocks, and x and û in their eigenvectors."""
         values, vectors = np.linalg.eigh(self.x @ flip(self.x))
         return values, flip(vectors) @ self.x, np.einsum("gmi,gm->gi", vectors, self.resid)
 
@@ -48,7 +48,7 @@ def compress_clusters(within: Within) -> Iterator[Compressed]:
     """Compress the clusters, from their Gram matrices unless the rows are needed or fewer."""
     clusters = within.clusters
     few_rows = within.fit.n_rows < clusters.size * len(within.rotation)
-    if within.crossed or (within.in_memory and few_rows):
+    if within.crossed or (within.has_rows and few_rows):
         for run, index in runs(within, width(within)):
             x = columns(within, index, bool(within.crossed))
             values = np.column_stack([x, within.rows.resid[index]])
@@ -62,7 +62,7 @@ def compress_clusters(within: Within) -> Iterator[Compressed]:
 
 
 def runs(within: Within, n_columns: int) -> Iterator[tuple[slice, Array]]:
-    """Yield runs of clusters of like size that fit `WORK_SIZE`, with their rows in cluster order."""
+    """Yield runs of clusters of like size that fit `WORK_SIZE`, with their rows in order."""
     sizes = within.clusters.sizes  # In ascending order.
     order = stable_order(within.codes, len(sizes))
     ends = np.concatenate([[0], np.cumsum(sizes)])

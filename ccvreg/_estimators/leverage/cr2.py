@@ -14,13 +14,14 @@ import numpy as np
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters, flip
 from ccvreg._estimators.leverage.cr2_weights import compress_weighted
 from ccvreg._estimators.leverage.influence import lone_cluster_notes
 from ccvreg._estimators.leverage.satterthwaite import Adjusted, Satterthwaite
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
-from ccvreg._estimators.sandwich.cluster import cluster_notes
 from ccvreg._notes import listing
 from ccvreg._sums.base import Sums, needs_rows
 from ccvreg.exceptions import NotApplicableError
@@ -38,7 +39,8 @@ def cr2(sums: Sums, sampling: Sampling) -> Estimate:
     rank, basis = within.rank, within.basis
     scores, parts = within.scores.copy(), []
     total, unseen = np.zeros((rank, rank)), np.zeros((rank, rank))
-    for run, values, resid, z, left, right in (_weighted if within.weighted else _plain)(within):
+    weighted = sums.has_rows and np.ptp(within.weights) > 0
+    for run, values, resid, z, left, right in (_weighted if weighted else _plain)(within):
         z = z[..., :rank]
         regular = values > SINGULAR
         stretch = regular / np.sqrt(np.where(regular, values, 1))
@@ -79,8 +81,6 @@ def _plain(within: Within) -> Iterator[_Spectral]:
 
 def _weighted(within: Within) -> Iterator[_Spectral]:
     """B = S - S z x' - x z' S + x Ω x', where Ω = Σ z' S z over all clusters."""
-    if not within.in_memory:
-        raise needs_rows("CR2 with weights")
     size = within.rank
     if within.expanded_effects:
         _check_size(within, 4)
@@ -111,4 +111,21 @@ def _check_size(within: Within, copies: int) -> None:
         )
 
 
-CR2 = Estimator("CR2", cr2, use_t=True)
+def _rows_if_weighted(sums: Sums, name: str) -> None:
+    if not sums.has_rows and not np.array_equal(sums.clusters.weight_sum, sums.clusters.sizes):
+        raise needs_rows("CR2 with weights")
+
+
+CR2 = Estimator(
+    "CR2",
+    cr2,
+    needs=(*needs.LEVERAGE, _rows_if_weighted),
+    rests_on=RestsOn.CLUSTERS,
+    use_t=True,
+    citation=(
+        "clustered by {by}, with the CR2 correction and the Satterthwaite degrees of freedom of "
+        "Bell and McCaffrey (2002)",
+        "Bell, R. M. and D. F. McCaffrey (2002). Bias Reduction in Standard Errors for Linear "
+        "Regression with Multi-Stage Samples. Survey Methodology 28(2), 169-181.",
+    ),
+)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._estimators.sandwich.cluster import cluster_notes
 from ccvreg._sums.base import Sums
 
 
@@ -23,4 +24,4 @@ def cr3(sums: Sums, sampling: Sampling) -> Estimate:
     )
 
 
-CR3 = Estimator("CR3", cr3, use_t=True)
+CR3 = Estimator("CR3", cr3, needs=needs.LEVERAGE, rests_on=RestsOn.CLUSTERS, use_t=True)

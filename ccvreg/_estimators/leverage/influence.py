@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccvreg._common.types import Array
+from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
 from ccvreg._estimators.leverage.refits import costs, refit_each
 from ccvreg._estimators.leverage.within import Within
@@ -33,6 +34,8 @@ class ClusterInfluence:
 
 def cluster_influence(sums: Sums, column: int) -> ClusterInfluence:
     """Measure how much each cluster matters to the fit, and to the coefficient `column`."""
+    for need in needs.LEVERAGE:
+        need(sums, "Leverage")
     within, fit = Within(sums), sums.fit
     if not fit.identified[column]:
         raise NotApplicableError(f"The coefficient of {fit.names[column]} is not identified.")
@@ -49,7 +52,7 @@ def cluster_influence(sums: Sums, column: int) -> ClusterInfluence:
 
 
 def _leverage(within: Within) -> Array:
-    if within.in_memory:
+    if within.has_rows:
         squares = np.einsum("ns,ns->n", within.x, within.x) * within.weights
         return np.bincount(within.codes, squares, within.clusters.size)
     return np.concatenate([np.einsum("gmp,gmp->g", b.x, b.x) for b in compress_clusters(within)])

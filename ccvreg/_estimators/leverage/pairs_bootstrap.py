@@ -6,11 +6,12 @@ import numpy as np
 
 from ccvreg._common import options
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
 from ccvreg._estimators.leverage.refits import resample
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._estimators.sandwich.cluster import cluster_notes
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import InputError, NotApplicableError
@@ -61,5 +62,9 @@ def pairs_bootstrap(
 
 
 PAIRS_BOOTSTRAP = Estimator(
-    "pairs-bootstrap", pairs_bootstrap, {"n_boot": options.whole(2), "rng": options.seed}
+    "pairs-bootstrap",
+    pairs_bootstrap,
+    needs=needs.LEVERAGE,
+    rests_on=RestsOn.CLUSTERS,
+    options=options.DRAWS,
 )

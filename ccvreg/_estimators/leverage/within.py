@@ -16,8 +16,7 @@ from ccvreg._arrays.absorb import absorb
 from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._common.types import Array
-from ccvreg._sums.base import Rows, Sums, needs_rows
-from ccvreg._sums.memory.clusters import RowClusters
+from ccvreg._sums.base import Rows, Sums
 
 MAX_LEVELS = 3000
 """The most levels of absorbed effects that are brought back as columns."""
@@ -30,39 +29,26 @@ class Within:
     """
 
     def __init__(self, sums: Sums) -> None:
-        self.fit, self.clusters = sums.fit, sums.clusters
-        self.has_effects = self.clusters.absorbed or self.clusters.has_dummies
+        self._sums, self.fit, self.clusters = sums, sums.fit, sums.clusters
+        self.has_effects, self.has_rows = self.clusters.has_effects, sums.has_rows
+        self.codes = self.clusters.codes
         rank = self.fit.basis.shape[1]
         self.rotation = self.clusters.directions[1] if self.has_effects else np.eye(rank)
         self.basis = self.fit.basis @ self.rotation
         self.scores = self.clusters.scores @ self.rotation
         self.rank = self.rotation.shape[1]
 
-        self.in_memory = isinstance(self.clusters, RowClusters)
         self.nested: list[Grouping] = []
         self.crossed: list[Grouping] = []
-        if self.in_memory:
+        if self.has_rows:
             groups = self.rows.groups[0]
             dummies = [groups] if self.has_effects and not self.clusters.absorbed else []
             for effect in _finest([*self.rows.absorbed, *dummies]):
                 (self.nested if is_nested(effect, groups) else self.crossed).append(effect)
-        elif len(self.fit.absorbed) > self.clusters.absorbed:
-            raise needs_rows("With absorbed effects that cross the clusters, this method")
-
-    @property
-    def _row_clusters(self) -> RowClusters:
-        if not isinstance(self.clusters, RowClusters):
-            raise needs_rows("This method")
-        return self.clusters
 
     @property
     def rows(self) -> Rows:
-        return self._row_clusters.rows
-
-    @property
-    def codes(self) -> Array:
-        """[N]. Each row's cluster."""
-        return self._row_clusters.codes
+        return self._sums.rows
 
     @cached_property
     def x(self) -> Array:
@@ -72,12 +58,6 @@ class Within:
     @cached_property
     def weights(self) -> Array:
         return np.ones(self.fit.n_rows) if self.rows.weights is None else self.rows.weights
-
-    @property
-    def weighted(self) -> bool:
-        if self.in_memory:
-            return self.rows.weights is not None and bool(np.ptp(self.rows.weights) > 0)
-        return not np.array_equal(self.clusters.weight_sum, self.clusters.sizes)
 
     @cached_property
     def constant(self) -> Array:

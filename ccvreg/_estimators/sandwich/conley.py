@@ -13,7 +13,8 @@ from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
@@ -125,7 +126,9 @@ def _neighbours(points: Array, chord: float) -> Iterator[tuple[Array, Array]]:
 CONLEY = Estimator(
     "conley",
     conley,
-    {
+    needs=(needs.residual, needs.rows),
+    rests_on=RestsOn.DISTANCE,
+    options={
         "lat": _degrees,
         "lon": _degrees,
         "cutoff": options.positive,

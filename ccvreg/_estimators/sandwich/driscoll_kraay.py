@@ -5,7 +5,8 @@ from __future__ import annotations
 from ccvreg._arrays.kernels import group_sum
 from ccvreg._common import options
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._estimators.sandwich.periods import lagged_meat, periods
 from ccvreg._sums.base import Sums
@@ -29,4 +30,10 @@ def driscoll_kraay(sums: Sums, sampling: Sampling, *, maxlags: int | None = None
     )
 
 
-DRISCOLL_KRAAY = Estimator("driscoll-kraay", driscoll_kraay, {"maxlags": options.whole(0)})
+DRISCOLL_KRAAY = Estimator(
+    "driscoll-kraay",
+    driscoll_kraay,
+    needs=(needs.residual, needs.rows, needs.periods),
+    rests_on=RestsOn.DISTANCE,
+    options={"maxlags": options.whole(0)},
+)

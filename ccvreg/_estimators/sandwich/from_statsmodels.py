@@ -1,125 +1,148 @@
-"""statsmodels' own covariance types, as estimators that call statsmodels."""
+"""The rest of statsmodels' own covariance types, which statsmodels computes.
+
+It is given the working regression, whose bread is the identity, so what it returns is the meat.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import RegressionResults
-from statsmodels.tools.sm_exceptions import SingularMatrixWarning
-from statsmodels.tools.tools import pinv_extended
+from statsmodels.regression.linear_model import OLS, RegressionResults
 
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._design.formula import IS_0_14
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
-from ccvreg._sums.base import Sums
-from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg._sums.base import Sums, needs_rows
+from ccvreg.exceptions import DataWarning, NotApplicableError
+
+_Ids = tuple[dict[str, Array], tuple[Note, ...]]
+"""The groups or periods that statsmodels wants, as integers, and any warning about them."""
 
 
-def _as_given(name: str, value: Any) -> Any:
-    return value
-
-
-def _kernel(name: str, value: Any) -> Any:
-    return value if callable(value) else options.choice("bartlett", "uniform")(name, value)
-
-
-def _lags(name: str, value: Any) -> int:
-    return options.whole(0)(name, value)
-
-
-_LAGS = {"maxlags": _lags, "kernel": _kernel, "weights_func": _kernel, "use_correction": _as_given}
-_PANEL = {**_LAGS, "df_correction": options.flag}
-_JACKKNIFE = {"use_correction": options.flag, "df_correction": options.flag}
-
-OPTIONS: dict[str, dict[str, Any]] = {
-    "nonrobust": {},
-    "fixed scale": {"scale": _as_given},
-    "HC0": {},
-    "HC1": {},
-    "HC2": {},
-    "HC3": {},
-    "HAC": _LAGS,
-    "hac-panel": _PANEL,
-    "hac-groupsum": _PANEL,
-    "cluster-crv3": _JACKKNIFE,
-    "cluster-jk": _JACKKNIFE,
-}
-_RIGHT_WHEN_ABSORBED = ("nonrobust", "fixed scale", "HC0", "HC1")
-
-
-def same_digits(model: Any, params: Array) -> Array:
-    """On small, well-conditioned data, adopt statsmodels' solution, to match its last digits."""
-    values = model.wexog_singular_values
-    if model.wexog.size > 2000 or not values[-1] * 1e6 > values[0]:
-        return params
-    pinv = pinv_extended(model.wexog)[0]
-    theirs = pinv @ model.wendog
-    if not np.allclose(theirs, params, rtol=1e-12, atol=0):
-        return params
-    model.pinv_wexog, model.normalized_cov_params = pinv, pinv @ pinv.T
-    return theirs
-
-
-def adapt_warning(note: Note) -> Note:
-    """Report collinearity as this version of statsmodels does."""
-    if not note.text.startswith("Not identified"):
-        return note
-    text = f"The design matrix is rank-deficient. {note.text}"
-    return Note(text, None if IS_0_14 else SingularMatrixWarning)
-
-
-def estimators(model: Any) -> tuple[Estimator, ...]:
-    return tuple(
-        Estimator(name, partial(_compute, model, name), valid, use_t=name == "nonrobust")
-        for name, valid in OPTIONS.items()
-    )
-
-
-def _compute(model: Any, name: str, sums: Sums, sampling: Sampling, **given: Any) -> Estimate:
-    if sums.fit.absorbed and name not in _RIGHT_WHEN_ABSORBED:
-        raise NotApplicableError(
-            f"statsmodels' {name} would ignore the absorbed effects. Enter them as dummies, with "
-            "C(...), or use 'robust', 'CR2', 'CR3' or 'driscoll-kraay'."
-        )
-    if "maxlags" in OPTIONS[name] and "maxlags" not in given:
-        raise InputError(f"cov_type={name!r} needs cov_kwds={{'maxlags': ...}}.")
-    ids, notes = _ids(name, sums)
-    fit = sums.fit
+def _compute(
+    name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, sampling: Sampling, **given: Any
+) -> Estimate:
+    fit, rows, (ids, notes) = sums.fit, sums.rows, find_ids(sums)
+    root = np.ones(fit.n_rows) if rows.weights is None else np.sqrt(rows.weights)
+    n_columns, rank = fit.basis.shape  # statsmodels' factors count columns, collinear or not.
+    x = np.pad(rows.x * root[:, None], [(0, 0), (0, n_columns - rank)])
+    model = OLS(rows.resid * root, x, hasconst=False)
+    model.pinv_wexog, model.df_resid, model.df_model = x.T, fit.df_resid, rank
     result = RegressionResults(
-        model, fit.params, model.normalized_cov_params, cov_type=name, cov_kwds=given | ids
+        model, np.zeros(n_columns), np.eye(n_columns), cov_type=name, cov_kwds=given | ids
     )
     details = {key: value for key, value in result.cov_kwds.items() if key != "use_t"}
     if "n_groups" in vars(result):
         details["n_groups"] = result.n_groups
     df = getattr(result, "df_resid_inference", fit.df_resid)
-    return Estimate(result.cov_params(), df, details.pop("description"), notes, details=details)
+    cov = fit.sandwich(result.cov_params()[:rank, :rank])
+    return Estimate(cov, df, details.pop("description"), notes, details=details)
 
 
-def _ids(name: str, sums: Sums) -> tuple[dict[str, Any], tuple[Note, ...]]:
-    """Return the groups and periods that statsmodels needs, aligned and as integers."""
+def _no_ids(sums: Sums) -> _Ids:
+    return {}, ()
+
+
+def _groups(sums: Sums) -> _Ids:
+    return {"groups": sums.rows.groups[0].codes}, ()
+
+
+def _periods(sums: Sums) -> _Ids:
+    time = sums.rows.time
+    assert time is not None
+    whole = time.labels.dtype.kind in "iu" and time.labels[0] >= 0
+    return {"time": time.labels[time.codes] if whole else time.codes}, ()
+
+
+def _panel(sums: Sums) -> _Ids:
     groups, time = sums.rows.groups, sums.rows.time
-    if name.startswith("cluster"):
-        if IS_0_14:
-            raise NotApplicableError(f"{name} came with statsmodels 0.15. Use cov_type='CR3'.")
-        if len(groups) != 2:
-            sums.require_one_way()
-        return {"groups": np.column_stack([each.codes for each in groups])}, ()
-    if name == "hac-groupsum" or (name == "hac-panel" and not groups):
-        if time is None:
-            raise NotApplicableError(f"cov_type={name!r} needs time=, the period of each row.")
-        whole = time.labels.dtype.kind in "iu" and time.labels[0] >= 0 and name == "hac-groupsum"
-        return {"time": time.labels[time.codes] if whole else time.codes}, ()
-    if name != "hac-panel":
-        return {}, ()
-    sums.require_one_way()
+    if not groups:
+        return _periods(sums)
     codes = groups[0].codes
     same = codes[1:] == codes[:-1]
     backwards = time is not None and (same & (np.diff(time.codes) < 0)).any()
     text = "hac-panel reads rows in order, but they are not sorted by group and time. Sort them."
     unsorted = backwards or np.count_nonzero(~same) >= groups[0].size
     return {"groups": codes}, (Note(text, DataWarning),) if unsorted else ()
+
+
+def _plain_rows(sums: Sums, name: str) -> None:
+    if not sums.has_rows:
+        raise needs_rows(f"cov_type={name!r}")
+    if sums.fit.absorbed:
+        raise NotApplicableError(
+            f"statsmodels' {name} would ignore the absorbed effects. Enter them as dummies, with "
+            "C(...), or use 'robust', 'CR2', 'CR3' or 'driscoll-kraay'."
+        )
+
+
+def _time(sums: Sums, name: str) -> None:
+    if sums.rows.time is None:
+        raise NotApplicableError(f"cov_type={name!r} needs time=, the period of each row.")
+
+
+def _groups_or_time(sums: Sums, name: str) -> None:
+    (needs.one_way if sums.cluster_counts else _time)(sums, name)
+
+
+def _statsmodels_0_15(sums: Sums, name: str) -> None:
+    if IS_0_14:
+        raise NotApplicableError(f"{name} came with statsmodels 0.15. Use cov_type='CR3'.")
+
+
+def _kernel(name: str, value: Any) -> Any:
+    return value if callable(value) else options.choice("bartlett", "uniform")(name, value)
+
+
+def _entry(name: str, find_ids: Callable[[Sums], _Ids], *more: Need, **declared: Any) -> Estimator:
+    every = (needs.residual, _plain_rows, *more)
+    return Estimator(name, partial(_compute, name, find_ids), needs=every, native=True, **declared)
+
+
+_LAGS = {
+    "maxlags": options.whole(0),
+    "kernel": _kernel,
+    "weights_func": _kernel,
+    "use_correction": lambda name, value: value,
+}
+_lagged = partial(
+    _entry,
+    rests_on=RestsOn.DISTANCE,
+    options={**_LAGS, "df_correction": options.flag},
+    required=("maxlags",),
+)
+
+ESTIMATORS = (
+    *(
+        _entry(
+            name,
+            _no_ids,
+            needs.least_squares,
+            rests_on=RestsOn.ROWS,
+            ignores={"use_correction": False},
+            explanation=f"Robust to heteroskedasticity, with {what} divided by 1 - leverage.",
+        )
+        for name, what in (("HC2", "squared residuals"), ("HC3", "residuals"))
+    ),
+    _lagged("HAC", _no_ids, options=_LAGS),
+    _lagged("hac-panel", _panel, _groups_or_time, aliases=("nw-panel",)),
+    _lagged("hac-groupsum", _periods, _time, aliases=("nw-groupsum",)),
+    *(
+        _entry(
+            name,
+            _groups,
+            *(_statsmodels_0_15, needs.one_way, needs.least_squares),
+            rests_on=RestsOn.CLUSTERS,
+            options={"use_correction": options.flag, "df_correction": options.flag},
+        )
+        for name in ("cluster-crv3", "cluster-jk")
+    ),
+)

@@ -15,7 +15,7 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Rows
-from ccvreg.exceptions import FewClustersWarning, InputError, NotApplicableError
+from ccvreg.exceptions import FewClustersWarning, InputError
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,7 @@ class Periods:
 def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
     """Place the periods by their values. `maxlags` defaults to ⌊4 (T/100)^(2/9)⌋."""
     time = rows.time
-    if time is None:
-        raise NotApplicableError(
-            f"{method} errors need the period of each row. Give time= to the model, or in cov_kwds."
-        )
-    if time.size < 2:
-        raise NotApplicableError(f"{method} errors need several periods, but {time.name} has one.")
+    assert time is not None
     if maxlags is None:
         maxlags = min(int(4 * (time.size / 100) ** (2 / 9)), time.size - 2)
     position, step = _place(time) if maxlags else (np.arange(time.size), "")

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ccvreg._arrays.grouping import is_nested
+from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
-from ccvreg._estimators.sandwich.cluster import CR1_FACTOR, cluster_notes, cr1_factor
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.few_clusters import cluster_notes
+from ccvreg._estimators.sandwich.cluster import CR1_FACTOR, cr1_factor
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._estimators.sandwich.periods import lagged_meat, periods
 from ccvreg._sums.base import Sums
@@ -22,14 +24,7 @@ def thompson(sums: Sums, sampling: Sampling, *, maxlags: int | None = None) -> E
     """Sum score score' over the pairs of rows in one unit, or at most `maxlags` periods apart."""
     fit, rows = sums.fit, sums.rows
     line = periods(rows, maxlags, "Thompson")
-    time = line.time
-    others = [g for g in rows.groups if not (g.size == time.size and is_nested(g, time))]
-    if len(others) != 1:
-        raise NotApplicableError(
-            "Thompson errors need one cluster variable beside the period, such as the firm, "
-            f"not {len(others)}. Give it as groups= to the model, or in cov_kwds."
-        )
-    units = others[0]
+    time, (units,) = line.time, _units(sums)
     codes, cells = compact(
         units.codes.astype(np.int64) * time.size + time.codes, units.size * time.size
     )
@@ -62,4 +57,26 @@ def thompson(sums: Sums, sampling: Sampling, *, maxlags: int | None = None) -> E
     )
 
 
-THOMPSON = Estimator("thompson", thompson, {"maxlags": options.whole(0)})
+def _units(sums: Sums) -> list[Grouping]:
+    """Return the cluster variables other than the period."""
+    time = sums.rows.time
+    return [
+        g for g in sums.rows.groups if not (time and g.size == time.size and is_nested(g, time))
+    ]
+
+
+def _one_unit(sums: Sums, name: str) -> None:
+    if (count := len(_units(sums))) != 1:
+        raise NotApplicableError(
+            "Thompson errors need one cluster variable beside the period, such as the firm, "
+            f"not {count}. Give it as groups= to the model, or in cov_kwds."
+        )
+
+
+THOMPSON = Estimator(
+    "thompson",
+    thompson,
+    needs=(needs.residual, needs.rows, needs.periods, _one_unit),
+    rests_on=RestsOn.DISTANCE,
+    options={"maxlags": options.whole(0)},
+)

@@ -12,8 +12,9 @@ from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators.base import Estimate, Estimator
-from ccvreg._estimators.sandwich.cluster import cluster_notes
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._sums.base import Sums
 
 SUPPORTS = {
@@ -87,5 +88,9 @@ def wild_bootstrap(
 
 
 WILD_BOOTSTRAP = Estimator(
-    "wild-bootstrap", wild_bootstrap, {"n_boot": options.whole(2), "rng": options.seed}
+    "wild-bootstrap",
+    wild_bootstrap,
+    needs=(needs.residual, needs.one_way),
+    rests_on=RestsOn.CLUSTERS,
+    options=options.DRAWS,
 )

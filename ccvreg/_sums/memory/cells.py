@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,65 +20,32 @@ from ccvreg._arrays.kernels import (
     stable_order,
 )
 from ccvreg._common.types import Array
-from ccvreg._evidence.search import Evidence
-from ccvreg._families.base import Regression
-from ccvreg._sums.base import CellMoments, CellSums, Halves, split_directions
+from ccvreg._sums.base import CellMoments, CellSums, Halves, Sums
 from ccvreg._sums.effects import coarser_effect, count_params, restored_effects
-from ccvreg._sums.memory.clusters import RowClusters
 from ccvreg.exceptions import InputError
 
 
 class RowCells(CellSums):
-    """`CellSums` of rows whose arms are `arm` [N], in `n_arms`."""
+    """`CellSums` of rows whose arms are `arm` [N]. `units` are the assignment units."""
 
-    def __init__(
-        self,
-        fit: Regression,
-        clusters: RowClusters,
-        columns: tuple[int, ...],
-        arm: Array,
-        n_arms: int,
-        units: Grouping | None,
-        find_evidence: Callable[[RowCells], Evidence],
-    ) -> None:
-        self._fit, self._find_evidence = fit, find_evidence
-        self.clusters, self.rows, self.arm, self.units = clusters, clusters.rows, arm, units
-        self.unit_name = None if units is None else units.name
-        self.cell = clusters.codes * n_arms
+    has_rows = True
+
+    def __init__(self, sums: Sums, arm: Array, units: Grouping | None) -> None:
+        clusters, rows = sums.clusters, sums.rows
+        x, groups, by = rows.x, rows.groups[0], (clusters.codes, clusters.size)
+        restored = restored_effects(rows.absorbed, groups, clusters, x, rows.weights)
+        totals = group_sum(restored, *by, rows.weights)
+        super().__init__(sums, totals, coarser_effect(rows.absorbed, groups, clusters.codes))
+        if restored.size:
+            x = np.asfortranarray(np.hstack([x, restored]))
+        self._x = (self.within.T @ x.T).T if self.fixed_effects else x
+
+        self._fit, self._n_cells = sums.fit, self.count.size
+        self.clusters, self.rows, self.arm, self.units = clusters, rows, arm, units
+        self.cell = clusters.codes * self.count.shape[1]
         self.cell += arm
-        self._n_cells = clusters.size * n_arms
         self.unit_rows = None if units is None else representatives(units.codes, units.size)
         self._unit_cell = self.cell if self.unit_rows is None else self.cell[self.unit_rows]
-        self.count = np.bincount(self._unit_cell, minlength=self._n_cells).reshape(-1, n_arms)
-
-        x, x_total, (constant, varying) = self.rows.x, clusters.x_total, clusters.directions
-        self.target = fit.basis[list(columns)]
-        absorbed, groups = self.rows.absorbed, self.rows.groups[0]
-        restored = restored_effects(
-            absorbed, groups, clusters, clusters.codes, x, self.rows.weights
-        )
-        if restored.shape[1]:
-            x = np.asfortranarray(np.hstack([x, restored]))
-            x_total = group_sum(x, clusters.codes, clusters.size, self.rows.weights)
-            self.target = np.pad(self.target, [(0, 0), (0, restored.shape[1])])
-            constant, varying = split_directions(x_total, clusters.weight_sum)
-        spanned = clusters.has_dummies or constant.shape[1] >= clusters.size
-        self.fixed_effects = clusters.absorbed or spanned
-        self.traits = x_total @ constant / clusters.weight_sum[:, None]
-        self.coarser = coarser_effect(
-            () if self.fixed_effects else absorbed, groups, clusters.codes
-        )
-        if self.fixed_effects:
-            x, self.target = (varying.T @ x.T).T, self.target @ varying
-        self._x = x
-
-    @property
-    def has_rows(self) -> bool:
-        return True
-
-    @cached_property
-    def evidence(self) -> Evidence:
-        return self._find_evidence(self)
 
     def _to_units(self, values: Array) -> Array:
         if self.units is None:

@@ -16,7 +16,7 @@ from ccvreg._sums.effects import count_params, hides_dummies
 
 
 class RowClusters(ClusterSums):
-    """`ClusterSums` of the first cluster variable. `codes` [N] number its clusters."""
+    """`ClusterSums` of the first cluster variable."""
 
     def __init__(self, fit: Regression, rows: Rows) -> None:
         groups = rows.groups[0]

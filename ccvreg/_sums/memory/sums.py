@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
 from functools import cached_property
 
-import numpy as np
-
-from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import cross_product, is_constant_within
+from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
 from ccvreg._common.types import Array
-from ccvreg._design.treatment import Treatment
-from ccvreg._evidence.search import Evidence
-from ccvreg._families.base import Regression
+from ccvreg._design import ids
+from ccvreg._design.sample import Sample
+from ccvreg._design.spec import Design
+from ccvreg._design.treatment import Treatment, find_columns, resolve
+from ccvreg._evidence.base import Evidence, Layout
+from ccvreg._evidence.rows import RowView
+from ccvreg._evidence.search import find_rare_indicators, gather
+from ccvreg._families.base import Family, Working
 from ccvreg._sums.base import Rows, Sums
 from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
@@ -20,36 +22,46 @@ from ccvreg.exceptions import InputError
 
 
 class RowSums(Sums):
-    """Each part is computed when an estimator first asks for it.
+    """The sums of a `family`'s `working` regression on the regressors `exog`, under a `design`."""
 
-    `find_treatment` returns the treatment and each row's arm. `find_evidence` is given the
-    treatment and the cells. `units` are the assignment units, nested in the clusters.
-    `single` are the columns that are a term on their own.
-    """
+    has_rows = True
 
-    def __init__(
-        self,
-        fit: Regression,
-        rows: Rows,
-        find_treatment: Callable[[], tuple[Treatment, Array]],
-        find_evidence: Callable[[Treatment, RowCells], Evidence],
-        units: Grouping | None = None,
-        single: Sequence[int] = (),
-    ) -> None:
-        for groups in rows.groups:
+    def __init__(self, family: Family, working: Working, exog: Array, design: Design) -> None:
+        for groups in design.groups:
             if groups.size < 2:
                 raise InputError(
                     f"{groups.name} has a single value, so there is one cluster, and clustered "
                     "errors need at least 2 clusters. Cluster on another variable."
                 )
-        self.fit, self._rows, self._units, self._single = fit, rows, units, single
-        self._find_treatment, self._find_evidence = find_treatment, find_evidence
-        self.cluster_counts = {groups.name: groups.size for groups in rows.groups}
-        self.assignment = None if units is None else units.name
+        self.family, self.fit, self.cluster_counts = family, working.fit, design.cluster_counts
+        self._units = design.assignment
+        self.assignment = None if self._units is None else self._units.name
+        self._rows = Rows(
+            working.x,
+            working.resid,
+            working.weights,
+            design.groups,
+            design.time,
+            design.absorbed,
+            exog,
+        )
+
+    @property
+    @abstractmethod
+    def assigned(self) -> tuple[Treatment, Array]:
+        """The treatment, and each row's arm."""
 
     @property
     def rows(self) -> Rows:
         return self._rows
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.assigned[0]
+
+    @cached_property
+    def ssr(self) -> float:
+        return float(self.rows.resid @ self.rows.weighted_resid)
 
     @cached_property
     def row_meat(self) -> Array:
@@ -60,38 +72,52 @@ class RowSums(Sums):
         self.require_one_way()
         return RowClusters(self.fit, self.rows)
 
-    def rare_indicators(self) -> dict[str, int]:
-        clusters, exog, found = self.clusters, self.rows.exog, {}
-
-        def rarer(values: Array, codes: Array) -> int:
-            high = values == values.max()
-            if (values[~high] != values.min()).any():
-                return clusters.size
-            return min(int(np.count_nonzero(np.bincount(codes[side]))) for side in (high, ~high))
-
-        some = slice(None, None, len(exog) // 4096 + 1)
-        for j in self._single:
-            values, codes = exog[:, j], clusters.codes
-            if rarer(values[some], codes[some]) > 2 or not 0 < (count := rarer(values, codes)) < 3:
-                continue
-            if not (clusters.has_dummies and is_constant_within(values, codes, clusters.size)):
-                found[self.fit.names[j]] = count
-        return found
-
-    @property
-    def treatment(self) -> Treatment:
-        return self._find_treatment()[0]
+    @cached_property
+    def arm_counts(self) -> Array:
+        cluster, (treatment, arm) = self.clusters.codes, self.assigned
+        if self._units is not None:
+            first = representatives(self._units.codes, self._units.size)
+            cluster, arm = cluster[first], arm[first]
+        return count_by_arm(cluster, self.clusters.size, arm, len(treatment.arms))
 
     @cached_property
     def cells(self) -> RowCells:
-        clusters, find_evidence = self.clusters, self._find_evidence
-        treatment, arm = self._find_treatment()
-        return RowCells(
-            self.fit,
-            clusters,
-            treatment.columns,
-            arm,
-            len(treatment.arms),
-            self._units,
-            lambda cells: find_evidence(treatment, cells),
-        )
+        self.require_one_way()
+        return RowCells(self, self.assigned[1], self._units)
+
+
+class ModelSums(RowSums):
+    """`RowSums` of a user's model, whose treatment must be found and whose design checked.
+
+    `notes` say what was done to the data, and what looks wrong with the ids.
+    """
+
+    def __init__(self, family: Family, working: Working, exog: Array, sample: Sample) -> None:
+        design, self._sample = sample.design, sample
+        if design.treatment:
+            find_columns(sample.terms, working.fit.names, design.treatment)
+        super().__init__(family, working, exog, design)
+        self.notes = (*design.notes, *(n for g in design.groupings for n in ids.look_alikes(g)))
+        if self._units is not None and len(design.groups) == 1:
+            arm = self.assigned[1]
+            self._units, notes = ids.assignment_units(self._units, design.groups[0], arm)
+            self.notes += notes
+
+    @cached_property
+    def assigned(self) -> tuple[Treatment, Array]:
+        sample, names = self._sample, self.fit.names
+        return resolve(sample.terms, names, self.rows.exog, sample.design.treatment, sample.rows)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return gather(self._view(self.assigned[1]), self.treatment)
+
+    @cached_property
+    def rare_indicators(self) -> dict[str, int]:
+        return find_rare_indicators(self._view(None), self.clusters.has_dummies)
+
+    def _view(self, arm: Array | None) -> RowView:
+        clusters, names = self.clusters, self.fit.names
+        count = clusters.sizes[:, None] if arm is None else self.arm_counts
+        layout = Layout(names, self._sample.terms, clusters.sizes, count)
+        return RowView(layout, self._sample, self.rows.exog, clusters.codes, arm, self._units)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,11 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._design import ids
+from ccvreg._design.arguments import sampling
 from ccvreg._design.treatment import Treatment
+from ccvreg._evidence.base import Layout
+from ccvreg._evidence.search import find_rare_indicators, gather
+from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import Note
 from ccvreg._storage import storable
 from ccvreg._sums.base import canonical_order
@@ -20,12 +26,12 @@ from ccvreg.lazy._query.formula import Regressors
 from ccvreg.lazy._query.moments import Moments, cancels, improve
 from ccvreg.lazy._query.plan import Plan
 from ccvreg.lazy._query.scan import FirstScan
-from ccvreg.lazy._reduce.evidence import Inspector
+from ccvreg.lazy._reduce.evidence import LazyView
 from ccvreg.lazy._reduce.labels import label_notes
 from ccvreg.lazy._reduce.solve import Solved, slope_profiles, solve
 from ccvreg.lazy._reduce.sums import LazySums
 from ccvreg.lazy._reduce.tables import Patterns, Squares
-from ccvreg.lazy._reduce.treatment import Refine, find_treatment, likely_keys, rare_indicators
+from ccvreg.lazy._reduce.treatment import Refine, find_treatment, likely_keys
 from ccvreg.lazy._reduce.units import check_units, sum_units
 
 _MAX_RESCANS = 3
@@ -42,6 +48,10 @@ class Fitted:
     total: float
     """The outcome's sum of squares."""
     weighted: bool
+
+    def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
+        """Return the door to the estimators, for these sampling fractions."""
+        return Analysis(self.sums, sampling(fractions, self.sums.cluster_counts), self.notes)
 
 
 def fit_plan(plan: Plan) -> Fitted:
@@ -74,16 +84,20 @@ def fit_plan(plan: Plan) -> Fitted:
         " × ".join(plan.roles.assignment) or None,
     )
     if len(groups) == 1:
-        fixed = solved.exog[:, solved.fixed]
+        fixed, position = solved.exog[:, solved.fixed], np.argsort(order)
         sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
-    if len(groups) == 1 and not isinstance(found, Treatment):
-        sums.rare = rare_indicators(scan, regressors, groups[0], sums.clusters.has_dummies)
-    if len(groups) == 1 and isinstance(found, Treatment):
-        position = np.argsort(order)
-        if sums.assignment is not None:
+        treated, sizes = isinstance(found, Treatment), sums.clusters.sizes
+        if treated and sums.assignment is not None:
             notes += check_units(scan, sums, position)
             sums.units = sum_units(scan, sums, moments.coordinates, position)
-        sums.evidence = Inspector(scan, regressors, solved, sums, position).evidence()
+        # The results must outlive the source, so the evidence cannot wait until it is wanted.
+        count = sums.arm_counts if treated else sizes[:, None]
+        layout = Layout(regressors.names, regressors.terms, sizes, count)
+        view = LazyView(layout, scan, regressors, solved, groups[0].codes, arm)
+        if treated:
+            sums.evidence = gather(view, sums.treatment)
+        else:
+            sums.rare_indicators = find_rare_indicators(view, sums.clusters.has_dummies)
     return Fitted(
         sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
     )

@@ -12,13 +12,14 @@ from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import group_sum, spans
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
-from ccvreg._evidence.search import Evidence
+from ccvreg._evidence.base import Evidence
 from ccvreg._families.base import Regression
+from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._storage import storable
-from ccvreg._sums.base import CellMoments, CellSums, ClusterSums, Rows, Sums, split_directions
+from ccvreg._sums.base import CellMoments, CellSums, ClusterSums, Rows, Sums
 from ccvreg._sums.effects import coarser_effect, count_params, restored_effects
 from ccvreg.exceptions import NotApplicableError
-from ccvreg.lazy._reduce.tables import Patterns, Squares, sum_all, sum_products
+from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all, sum_products
 
 
 @storable
@@ -47,10 +48,18 @@ class LazySums(Sums):
     units: Units | None = None
     evidence: Evidence = field(default_factory=Evidence)
     dummies_beside_effects: bool = False
-    rare: dict[str, int] = field(default_factory=dict)
+    rare_indicators: dict[str, int] = field(default_factory=dict)
+
+    family = LEAST_SQUARES
 
     def __post_init__(self) -> None:
         self.cluster_counts = {groups.name: groups.size for groups in self.groups}
+
+    @cached_property
+    def ssr(self) -> float:
+        patterns = self.patterns
+        inside = np.maximum(patterns.scatter[:, -1, -1], 0).sum()
+        return float(patterns.weight_sum @ patterns.resid**2 + inside)
 
     @cached_property
     def row_meat(self) -> Array:
@@ -67,9 +76,6 @@ class LazySums(Sums):
         self.require_one_way()
         return LazyClusters(self)
 
-    def rare_indicators(self) -> dict[str, int]:
-        return self.rare
-
     @property
     def treatment(self) -> Treatment:
         if isinstance(self.found, str):
@@ -82,6 +88,14 @@ class LazySums(Sums):
         return self.groups[0].codes * len(self.treatment.arms) + self.arm
 
     @cached_property
+    def arm_counts(self) -> Array:
+        size, cell, count = self.clusters.size, self.cell, self.patterns.count
+        if self.units is not None:
+            cell, count = np.unique(cell), self.units.count
+        n_cells = size * len(self.treatment.arms)
+        return np.bincount(cell, count, n_cells).astype(np.int64).reshape(size, -1)
+
+    @cached_property
     def cells(self) -> LazyCells:
         return LazyCells(self)
 
@@ -89,7 +103,7 @@ class LazySums(Sums):
 class LazyClusters(ClusterSums):
     def __init__(self, sums: LazySums) -> None:
         groups, patterns = sums.groups[0], sums.patterns
-        self._codes, self._patterns = groups.codes, patterns
+        self.codes, self._patterns = groups.codes, patterns
         self.name, self.labels = groups.name, groups.labels
         self.sizes = np.bincount(groups.codes, patterns.count).astype(np.int64)
         self.scores = group_sum(
@@ -101,77 +115,49 @@ class LazyClusters(ClusterSums):
 
     @cached_property
     def weight_sum(self) -> Array:
-        return np.bincount(self._codes, self._patterns.weight_sum)
+        return np.bincount(self.codes, self._patterns.weight_sum)
 
     @cached_property
     def x_total(self) -> Array:
-        return group_sum(self._patterns.x, self._codes, self.size, self._patterns.weight_sum)
+        return group_sum(self._patterns.x, self.codes, self.size, self._patterns.weight_sum)
 
     def grams(self) -> Iterator[tuple[slice, Array]]:
         factors = self._patterns.gram_factors(self._patterns.x)
         for run in spans(self.size, self.scores.shape[1] ** 2):
-            yield run, sum_products(factors, self._codes, run)
+            yield run, sum_products(factors, self.codes, run)
 
 
 class LazyCells(CellSums):
     def __init__(self, sums: LazySums) -> None:
-        clusters, treatment, patterns = sums.clusters, sums.treatment, sums.patterns
-        self._sums, self._cell, self.unit_name = sums, sums.cell, sums.assignment
-        self._n_cells = clusters.size * len(treatment.arms)
-        groups = sums.groups[0]
+        clusters, groups, patterns = sums.clusters, sums.groups[0], sums.patterns
         # Units may cut across patterns, so only what is constant in a cluster is added for them.
-        restored = restored_effects(
-            sums.effects,
-            groups,
-            clusters,
-            groups.codes,
-            patterns.x,
-            patterns.weight_sum,
-            only_coarse=sums.assignment is not None,
-        )
-        self._squares, self._set_cell = sums.squares, self._cell
-        count, on_sets = patterns.count, restored
+        x, weights, has_units = patterns.x, patterns.weight_sum, sums.assignment is not None
+        restored = restored_effects(sums.effects, groups, clusters, x, weights, has_units)
+        totals = group_sum(restored, clusters.codes, clusters.size, weights)
+        super().__init__(sums, totals, coarser_effect(sums.effects, groups, clusters.codes))
+
+        self._fit, self._cell, self._n_cells = sums.fit, sums.cell, self.count.size
+        self._own_squares, self._set_cell, on_sets = sums.squares, self._cell, restored
         if sums.units is not None:
             self._set_cell, example = np.unique(self._cell, return_index=True)
-            count, self._squares, on_sets = sums.units.count, sums.units.squares, restored[example]
-        self._own_squares = self._squares
-        count = np.bincount(self._set_cell, count, self._n_cells)
-        self.count = count.astype(np.int64).reshape(clusters.size, -1)
-
-        more = group_sum(restored, groups.codes, groups.size, patterns.weight_sum)
-        x_total = np.hstack([clusters.x_total, more])
-        constant, varying = (
-            split_directions(x_total, clusters.weight_sum) if more.size else clusters.directions
-        )
-        spanned = clusters.has_dummies or constant.shape[1] >= clusters.size
-        self.fixed_effects = clusters.absorbed or spanned
-        self.traits = x_total @ constant / clusters.weight_sum[:, None]
-        self.coarser = coarser_effect(
-            () if self.fixed_effects else sums.effects, groups, groups.codes
-        )
-        basis = varying if self.fixed_effects else np.eye(x_total.shape[1])
-        self.target = sums.fit.basis[list(treatment.columns)] @ basis[: patterns.x.shape[1]]
-        self._patterns = patterns.rebased(restored, basis)
-        self._squares = self._squares.rebased(on_sets, basis)
-
-    @property
-    def evidence(self) -> Evidence:
-        return self._sums.evidence
+            self._own_squares, on_sets = sums.units.squares, restored[example]
+        self._patterns = rebased(patterns, self.within, restored)
+        self._squares = rebased(self._own_squares, self.within, on_sets)
 
     def _by_cell(self, table: Array) -> Array:
         return table.reshape(-1, self.count.shape[1], *table.shape[1:])
 
     @cached_property
     def influence(self) -> tuple[Array, Array]:
-        patterns = self._patterns.rebased(self._patterns.x[:, :0], self.target.T)
-        squares = self._squares.rebased(self._squares.x[:, :0], self.target.T)
+        patterns = rebased(self._patterns, self.target.T)
+        squares = rebased(self._squares, self.target.T)
         total = group_sum(patterns.scores(patterns.x, patterns.resid), self._cell, self._n_cells)
         square = sum_products(squares.factors(False), self._set_cell, slice(0, self._n_cells))
         return self._by_cell(total), self._by_cell(square)
 
     def unit_meat(self) -> tuple[Array, int]:
         meat = sum_all(self._own_squares.factors(False), len(self._set_cell))
-        return meat, count_params(self._sums.fit, (), ())
+        return meat, count_params(self._fit, (), ())
 
     def moments(self) -> Iterator[CellMoments]:
         patterns, squares, by = self._patterns, self._squares, (self._cell, self._n_cells)

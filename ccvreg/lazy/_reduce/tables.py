@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -51,13 +52,6 @@ class Patterns:
 
         return factors
 
-    def rebased(self, extra: Array, basis: Array) -> Patterns:
-        """Add the columns `extra` [P, c], constant in each pattern, and rotate by `basis`."""
-        rank = self.x.shape[1]
-        return replace(
-            self, x=np.hstack([self.x, extra]) @ basis, slopes=basis[:rank].T @ self.slopes
-        )
-
 
 @storable
 @dataclass(frozen=True)
@@ -91,12 +85,14 @@ class Squares:
 
         return factors
 
-    def rebased(self, extra: Array, basis: Array) -> Squares:
-        """As `Patterns.rebased`."""
-        rank = self.x.shape[1]
-        return replace(
-            self, x=np.hstack([self.x, extra]) @ basis, slopes=basis[:rank].T @ self.slopes
-        )
+
+_Table = TypeVar("_Table", Patterns, Squares)
+
+
+def rebased(table: _Table, basis: Array, extra: Array | None = None) -> _Table:
+    """Add the columns `extra` [P, c], constant in each pattern, and rotate by `basis`."""
+    x = table.x if extra is None else np.hstack([table.x, extra])
+    return replace(table, x=x @ basis, slopes=basis[: table.x.shape[1]].T @ table.slopes)
 
 
 def sum_products(factors: Factors, group: Array, groups: slice) -> Array:

@@ -10,7 +10,6 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._design import treatment as rules
 from ccvreg._design.rows import RowMap
@@ -64,27 +63,6 @@ def find_treatment(scan: FirstScan, regressors: Regressors) -> tuple[Treatment, 
     columns = {name: scan.columns[name].labels[scan.columns[name].codes] for name in bare}
     frame = pd.DataFrame(columns, index=np.arange(len(scan.count)))
     return rules.resolve(terms, names, regressors.loading, given, RowMap.of_frame(frame))
-
-
-def rare_indicators(
-    scan: FirstScan, regressors: Regressors, clusters: Grouping, has_dummies: bool
-) -> dict[str, int]:
-    """Return the 0/1 terms that take one of their values in one or two clusters."""
-    found = {}
-    for j in (term.columns[0] for term in regressors.terms if len(term.columns) == 1):
-        high = rules.high_rows(regressors.loading[:, j])
-        codes = scan.features[regressors.feature[j]] if regressors.feature[j] >= 0 else ()
-        if len(codes) == 1 and min(codes) in scan.binary:
-            ones = scan.binary[min(codes)].count * (1 if high is None else high)
-        elif not codes and high is not None:
-            ones = scan.count * high
-        else:
-            continue
-        sides = [np.bincount(clusters.codes, n) > 0 for n in (ones, scan.count - ones)]
-        count = min(int(side.sum()) for side in sides)
-        if 0 < count < 3 and not (has_dummies and not (sides[0] & sides[1]).any()):
-            found[regressors.names[j]] = count
-    return found
 
 
 def _continuous(name: str) -> NotApplicableError:

@@ -1,0 +1,110 @@
+"""What estimators and tests may need of the design, the source and the family.
+
+A need is a function of the sums and the method's name. If it is not met, it raises
+`NotApplicableError` with the reason and the way out. A method may also define a need of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from ccvreg._notes import listing
+from ccvreg._sums.base import Sums, needs_rows
+from ccvreg.exceptions import NotApplicableError
+
+Need: TypeAlias = Callable[[Sums, str], None]
+
+
+def residual(sums: Sums, name: str) -> None:
+    if sums.fit.df_resid <= 0:
+        raise NotApplicableError(
+            f"There are {sums.fit.n_rows:,} rows and as many parameters or more, so no "
+            "residual is left for a standard error. Use fewer regressors or effects."
+        )
+
+
+def clusters(sums: Sums, name: str) -> None:
+    if not sums.cluster_counts:
+        sums.require_one_way()
+
+
+def one_way(sums: Sums, name: str) -> None:
+    sums.require_one_way()
+
+
+def treatment(sums: Sums, name: str) -> None:
+    _ = sums.treatment  # The source knows why there is none.
+
+
+def two_arms(sums: Sums, name: str) -> None:
+    if len(arms := sums.treatment.arms) > 2:
+        raise NotApplicableError(
+            f"{name} has no form for several arms ({listing(arms, 4)}). Use CCV-BC or TSCB."
+        )
+
+
+def assignment(sums: Sums, name: str) -> None:
+    if sums.assignment is None:
+        raise NotApplicableError("This needs the assignment unit. Give assignment= to the model.")
+
+
+def intercept(sums: Sums, name: str) -> None:
+    if not sums.fit.spans_constant:
+        raise NotApplicableError(
+            "Design-based errors need an intercept, or columns that add up to a constant. "
+            "Remove '0 +' or '- 1' from the formula, or add a constant column."
+        )
+
+
+def identified_treatment(sums: Sums, name: str) -> None:
+    if sums.cells.fixed_effects and not sums.cells.varying.any():
+        raise NotApplicableError(
+            "The treatment is constant within every cluster, and the model gives each cluster a "
+            "level of its own, so its effect is not identified apart from those. Drop any cluster "
+            "fixed effects and use cov_type='cluster', which needs several clusters in each arm."
+        )
+
+
+def rows(sums: Sums, name: str) -> None:
+    if not sums.has_rows:
+        raise needs_rows("This method")
+
+
+def periods(sums: Sums, name: str) -> None:
+    time, method = sums.rows.time, name.title()
+    if time is None:
+        raise NotApplicableError(
+            f"{method} errors need the period of each row. Give time= to the model, or in cov_kwds."
+        )
+    if time.size < 2:
+        raise NotApplicableError(f"{method} errors need several periods, but {time.name} has one.")
+
+
+def hat_blocks(sums: Sums, name: str) -> None:
+    """Need each cluster's block of the hat matrix. Sums give it unless effects cross clusters."""
+    if not sums.has_rows and len(sums.fit.absorbed) > sums.clusters.absorbed:
+        raise needs_rows("With absorbed effects that cross the clusters, this method")
+
+
+def least_squares(sums: Sums, name: str) -> None:
+    if not sums.family.least_squares:
+        raise NotApplicableError(
+            f"{name} is worked out for least squares, and would be wrong for {sums.family.name}. "
+            "Use cov_type='cluster' or 'robust'."
+        )
+
+
+def scores_by_arm(sums: Sums, name: str) -> None:
+    if not sums.family.scores_by_arm:
+        raise NotApplicableError(
+            f"{name} needs each score to belong to one arm, which {sums.family.name} does not "
+            "give. Use cov_type='cluster'."
+        )
+
+
+LEVERAGE = (residual, one_way, least_squares, hat_blocks)
+"""What ``leverage.within.Within`` needs."""
+
+DESIGN = (residual, one_way, treatment, scores_by_arm, intercept, identified_treatment)
+"""What ``design_based.common.design_based`` needs."""

@@ -1,0 +1,81 @@
+"""Estimators that take the rows to be independent."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ccvreg._common import options
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._sums.base import Sums
+
+
+def robust(sums: Sums, sampling: Sampling) -> Estimate:
+    """HC1: N/(N-K) · sandwich(Σ score²)."""
+    fit = sums.fit
+    cov = fit.sandwich(sums.row_meat) * fit.n_rows / fit.df_resid
+    return Estimate(cov, fit.df_resid, "HC1, with factor N/(N-K).")
+
+
+def _white(corrected: bool, sums: Sums, sampling: Sampling) -> Estimate:
+    fit = sums.fit
+    cov = fit.sandwich(sums.row_meat) * (fit.n_rows / fit.df_resid if corrected else 1)
+    text = f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
+    return Estimate(cov, fit.df_resid, text, details={"adjust_df": False})
+
+
+def _nonrobust(sums: Sums, sampling: Sampling) -> Estimate:
+    fit = sums.fit
+    scale = sums.ssr / fit.df_resid if fit.df_resid else np.nan
+    text = "Standard Errors assume that the covariance matrix of the errors is correctly specified."
+    return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text)
+
+
+def _fixed_scale(sums: Sums, sampling: Sampling, *, scale: float = 1.0) -> Estimate:
+    fit, text = sums.fit, "Standard Errors are based on fixed scale"
+    details = {"adjust_df": False, "scale": scale}
+    return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text, details=details)
+
+
+def _scale(name: str, value: Any) -> float:
+    return options.positive(name, np.asarray(value).item() if np.size(value) == 1 else value)
+
+
+_native = partial(Estimator, needs=(needs.residual,), rests_on=RestsOn.ROWS, native=True)
+
+ROBUST = Estimator(
+    "robust",
+    robust,
+    needs=(needs.residual,),
+    rests_on=RestsOn.ROWS,
+    citation=(
+        "heteroskedasticity-robust (HC1; MacKinnon and White, 1985)",
+        "MacKinnon, J. G. and H. White (1985). Some Heteroskedasticity-Consistent Covariance "
+        "Matrix Estimators with Improved Finite Sample Properties. Journal of Econometrics 29(3), "
+        "305-325.",
+    ),
+)
+NONROBUST = _native(
+    "nonrobust",
+    _nonrobust,
+    needs=(needs.least_squares,),
+    use_t=True,
+    classical=True,
+    explanation="The classical error, with factor N/(N-K).",
+)
+FIXED_SCALE = _native(
+    "fixed scale", _fixed_scale, options={"scale": _scale}, aliases=("fixed_scale",)
+)
+HC0 = _native(
+    "HC0",
+    partial(_white, False),
+    ignores={"use_correction": False},
+    explanation="Robust to heteroskedasticity, with no small-sample factor.",
+)
+HC1 = _native(
+    "HC1", partial(_white, True), explanation="Robust to heteroskedasticity, with factor N/(N-K)."
+)
