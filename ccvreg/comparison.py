@@ -55,20 +55,23 @@ class Comparison:
     def _of(cls, inference: Inference, cov_types: Any, term: Any, alpha: float) -> Comparison:
         alpha, analysis = options.significance("alpha", alpha), inference.analysis
         hypothesis, requests = hypotheses.or_default(term, inference), inference.requests(cov_types)
-        estimates, reasons = _estimates(inference, requests)
         coef, contrast = hypothesis.estimate, hypothesis.contrast
         robust = analysis.estimate("robust").error(contrast)
-
-        rows = {name: [coef, *[np.nan] * 6] for name in requests}
+        rows, estimates, reasons = {name: [coef, *[np.nan] * 6] for name in requests}, {}, {}
         distributions: dict[str, list[str]] = {}
-        for name, estimate in estimates.items():
-            use_t, error = inference.uses_t(name, requests[name]), estimate.error(contrast)
-            df = inference.df_of(estimate, contrast) if use_t else np.inf
+        for name, given in requests.items():
+            try:
+                other = inference.beside(name, given)
+            except NotApplicableError as refusal:
+                reasons[name] = str(refusal)
+                continue
+            estimates[name], df = other.estimate, other.df(contrast)
+            error = other.estimate.error(contrast)
             with np.errstate(divide="ignore", invalid="ignore"):
-                t, ratio = np.divide([coef - hypothesis.value, error], [error, robust])
+                t, ratio = np.divide([hypothesis.gap, error], [error, robust])
             pvalue, margin = float(two_sided(t, df)), critical_value(alpha, df) * error
             rows[name] = [coef, error, t, pvalue, coef - margin, coef + margin, ratio]
-            distributions.setdefault(describe_distribution(use_t, df), []).append(name)
+            distributions.setdefault(describe_distribution(other.use_t, df), []).append(name)
 
         table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
         unit = analysis.sums.assignment
@@ -133,19 +136,6 @@ class Comparison:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
-
-
-def _estimates(
-    inference: Inference, requests: Mapping[str, Mapping[str, Any] | None]
-) -> tuple[dict[str, Estimate], dict[str, str]]:
-    """Run each estimator. One that does not apply gives its reason."""
-    estimates, reasons = {}, {}
-    for name, given in requests.items():
-        try:
-            estimates[name] = inference.beside(name, given)
-        except NotApplicableError as error:
-            reasons[name] = str(error)
-    return estimates, reasons
 
 
 def _notes(

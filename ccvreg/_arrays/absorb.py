@@ -20,9 +20,9 @@ MAX_DIRECT = 1500
 _MAX_ITERATIONS = 10_000
 
 
-def count_levels(effects: Sequence[Grouping]) -> int:
-    """Count the parameters as fixest does: every effect after the first loses one level."""
-    return sum(effect.size for effect in effects) - max(len(effects) - 1, 0)
+def count_levels(effects: Sequence[Grouping], intercept: bool) -> int:
+    """Count the parameters as fixest does: all but the first effect or intercept lose a level."""
+    return sum(effect.size - 1 for effect in effects) + (bool(effects) and not intercept)
 
 
 def is_iterative(effects: Sequence[Grouping]) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ WORK_SIZE = 1 << 21
 """The most numbers that a working array should hold, unless the data are as large."""
 
 _CHUNK = 1 << 15
+_Arrays = TypeVar("_Arrays")
 
 
 def spans(n_items: int, width: float, budget: int = WORK_SIZE) -> Iterator[slice]:
@@ -25,6 +27,12 @@ def spans(n_items: int, width: float, budget: int = WORK_SIZE) -> Iterator[slice
 def chunks(n_rows: int, n_groups: int = 1) -> Iterator[slice]:
     """Cut rows into runs that fit in cache, yet are long beside a table of `n_groups`."""
     return spans(n_rows, 1, max(_CHUNK, 16 * n_groups))
+
+
+def joined(parts: Sequence[_Arrays]) -> _Arrays:
+    """Concatenate, field by field, dataclasses whose fields are arrays or None."""
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*(None if each[0] is None else np.concatenate(each) for each in columns))
 
 
 def group_sum(values: Array, codes: Array, n_groups: int, scale: Array | None = None) -> Array:

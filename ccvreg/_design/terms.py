@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,40 +90,41 @@ def _parse(code: str) -> ast.expr | None:
         return None
 
 
-def _named(node: ast.AST | None) -> str | None:
+def column_name(node: ast.AST | None) -> str | None:
+    """Return the name if `node` is ``name`` or ``Q("name")``."""
     if isinstance(node, ast.Name):
         return node.id
-    if isinstance(node, ast.Call) and _named(node.func) == "Q" and len(node.args) == 1:
+    if isinstance(node, ast.Call) and column_name(node.func) == "Q" and len(node.args) == 1:
         return getattr(node.args[0], "value", None)
     return None
 
 
 def plain_column(code: str) -> str | None:
     """Return the column that `code` names without transforming it."""
-    return _named(_parse(code))
+    return column_name(_parse(code))
 
 
 def categorical_column(code: str) -> str | None:
     """Return x where `code` is ``C(x)``, with or without a contrast."""
     node = _parse(code)
-    if isinstance(node, ast.Call) and _named(node.func) == "C" and 0 < len(node.args) < 3:
-        return None if node.keywords else _named(node.args[0])
+    if isinstance(node, ast.Call) and column_name(node.func) == "C" and 0 < len(node.args) < 3:
+        return None if node.keywords else column_name(node.args[0])
     return None
 
 
 def variables(code: str) -> list[str]:
     """Return the names in `code`, other than those of the functions that it calls."""
     node = _parse(code)
-    return [code] if node is None else list(dict.fromkeys(_names(node)))
+    return [code] if node is None else list(dict.fromkeys(names_in(node)))
 
 
-def _names(node: ast.AST) -> Iterator[str]:
-    if (name := _named(node)) is not None:
-        yield name
-        return
-    for child in ast.iter_child_nodes(node):
-        if not (isinstance(node, ast.Call) and child is node.func and isinstance(child, ast.Name)):
-            yield from (name for name in _names(child) if name != "np")
+def names_in(node: ast.AST) -> list[str]:
+    """List the names in `node` that may be columns."""
+    if (name := column_name(node)) is not None:
+        return [name]
+    called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    children = (child for child in ast.iter_child_nodes(node) if child is not called)
+    return [name for child in children for name in names_in(child) if name != "np"]
 
 
 def is_rowwise(code: str) -> bool:
@@ -136,12 +137,12 @@ def is_rowwise(code: str) -> bool:
         return False
     for part in ast.walk(node):
         if isinstance(part, ast.Attribute):
-            if _named(part.value) != "np" or not _is_elementwise(part.attr):
+            if column_name(part.value) != "np" or not _is_elementwise(part.attr):
                 return False
         elif isinstance(part, ast.Subscript) or (
             isinstance(part, ast.Call)
             and not isinstance(part.func, ast.Attribute)
-            and _named(part.func) not in patsy.builtins.__all__
+            and column_name(part.func) not in patsy.builtins.__all__
         ):
             return False
     return True
@@ -154,7 +155,7 @@ def _is_elementwise(name: str) -> bool:
 def compared_variables(code: str) -> set[str]:
     """Return the names that `code` compares with something."""
     nodes = ast.walk(_parse(code) or ast.Pass())
-    return {name for node in nodes if isinstance(node, ast.Compare) for name in _names(node)}
+    return {name for node in nodes if isinstance(node, ast.Compare) for name in names_in(node)}
 
 
 def written(formula: Any) -> tuple[list[str], list[tuple[str, ...]]] | None:

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ccvreg._common.options import DEFAULT_SEED
 from ccvreg._common.types import Array
 from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
 from ccvreg._storage import storable
 from ccvreg._sums.base import Sums
+from ccvreg.exceptions import InputError
 
 
 @storable
@@ -37,6 +39,10 @@ class Estimate:
     test_df: Callable[[Array], tuple[float, float]] | None = None
     """Where `df` depends on the hypothesis: maps contrasts [q, K] to the denominator degrees of
     freedom and the factor that scales Wald / q to an F. With one contrast the factor is 1."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(note.text for note in self.notes if note.warning)
 
     def noting(self, *notes: Note) -> Estimate:
         return replace(self, notes=(*notes, *self.notes))
@@ -65,14 +71,20 @@ class Method:
     compute: Callable[..., Any]
     _: KW_ONLY
     needs: tuple[Need, ...]
-    """Checked in order before `compute` runs. The first that is not met gives the refusal."""
+    """Checked in order, before `compute` runs."""
     options: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)
     """For each option, a function of its name and value that checks and returns the value."""
+    required: tuple[str, ...] = ()
+    """Options that have no default."""
 
-    def require(self, sums: Sums) -> None:
-        """Raise `NotApplicableError` unless `sums` meet every need."""
+    def run(self, sums: Sums, *args: Any, **given: Any) -> Any:
+        """Compute, or raise `NotApplicableError` for the first need that `sums` do not meet."""
         for need in self.needs:
             need(sums, self.name)
+        for name in set(self.required) - given.keys():
+            raise InputError(f"cov_type={self.name!r} needs cov_kwds={{{name!r}: ...}}.")
+        seeded = {"rng": DEFAULT_SEED} if "rng" in self.options else {}
+        return self.compute(sums, *args, **seeded | given)
 
 
 class RestsOn(Enum):
@@ -89,11 +101,12 @@ class RestsOn(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(Method):
-    """A ``cov_type``. ``compute(sums, sampling, **options)`` returns an `Estimate`."""
+    """A ``cov_type``. ``compute(sums, **options)`` returns an `Estimate`.
+
+    One that rests on the design is also given `sampling`: p and q.
+    """
 
     rests_on: RestsOn
-    required: tuple[str, ...] = ()
-    """Options that have no default."""
     row_options: tuple[str, ...] = ()
     """Options with a value per row. They arrive aligned with the fit, as [N] or [N, columns]."""
     study_options: Mapping[str, Any] = field(default_factory=dict)

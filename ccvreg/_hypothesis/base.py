@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Method
 from ccvreg._estimators.leverage.within import Within
+from ccvreg._hypothesis.result import ClusterTest, Reference
+from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
 
@@ -22,6 +26,17 @@ class Hypothesis:
     contrast: Array
     value: float
     estimate: float
+
+    @property
+    def gap(self) -> float:
+        return self.estimate - self.value
+
+    def result(
+        self, method: str, scale: float, reference: Reference, notes: Iterable[Note], **counts: Any
+    ) -> ClusterTest:
+        """Return a test whose statistic is `gap` over `scale`. `counts` are its df or draws."""
+        shown = self.label, method, self.estimate, self.value, float(self.gap / scale)
+        return ClusterTest(*shown, reference, notes=tuple(notes), **counts)
 
     def target(self, within: Within) -> Array:
         """Return the contrast in the basis of `within`; refuse one about the cluster effects."""

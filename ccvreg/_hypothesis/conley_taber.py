@@ -28,11 +28,7 @@ _MAX_PAIRS = 50_000_000
 
 
 def conley_taber(
-    sums: Sums,
-    hypothesis: Hypothesis,
-    *,
-    n_boot: int = 9999,
-    rng: options.Seed = options.DEFAULT_SEED,
+    sums: Sums, hypothesis: Hypothesis, *, n_boot: int = 9999, rng: options.Seed
 ) -> ClusterTest:
     """Compare the estimate with those from reassigning the treated clusters' policy paths."""
     within = Within(sums)
@@ -71,17 +67,13 @@ def conley_taber(
             parts.append(terms[:, each, generator.permuted(deck, axis=1)[:, each]].sum(axis=2))
         top, how = np.hstack(parts), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
     has_sample = enumerated and bool(np.isin(treated, pool).all())
-    return ClusterTest(
-        hypothesis.label,
+    method = (
         f"Conley-Taber test, with {counted(len(treated), 'treated cluster')}, "
-        f"{len(controls):,} controls and {how}.",
-        hypothesis.estimate,
-        hypothesis.value,
-        hypothesis.estimate - hypothesis.value,
-        Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample),
-        n_draws=top.shape[1],
-        notes=_cautions(clusters.weight_sum, treated, controls),
+        f"{len(controls):,} controls and {how}."
     )
+    reference = Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample)
+    notes = _cautions(clusters.weight_sum, treated, controls)
+    return hypothesis.result(method, 1, reference, notes, n_draws=top.shape[1])
 
 
 def _panel(

@@ -17,11 +17,7 @@ from ccvreg.exceptions import FewClustersWarning
 
 
 def percentile_t(
-    sums: Sums,
-    hypothesis: Hypothesis,
-    *,
-    n_boot: int = 999,
-    rng: options.Seed = options.DEFAULT_SEED,
+    sums: Sums, hypothesis: Hypothesis, *, n_boot: int = 999, rng: options.Seed
 ) -> ClusterTest:
     """Refer the CR1 t statistic to those of refits, each centred at the sample's estimate."""
     within = Within(sums)
@@ -37,17 +33,12 @@ def percentile_t(
     if left_out := n_boot - len(draws):
         text = f"{left_out:,} of {n_boot:,} draws do not identify the estimate, and are left out."
         notes.append(Note(text, FewClustersWarning if left_out > 0.05 * n_boot else None))
-    return ClusterTest(
-        hypothesis.label,
+    method = (
         f"Percentile-t test, equal-tailed, of the CR1 t statistic, with {n_boot:,} pairs cluster "
-        f"bootstrap draws, {options.describe_seed(rng)}.",
-        hypothesis.estimate,
-        hypothesis.value,
-        (hypothesis.estimate - hypothesis.value) / (error * factor),
-        EqualTailed(np.sort(draws)),
-        n_draws=len(draws),
-        notes=tuple(notes),
+        f"bootstrap draws, {options.describe_seed(rng)}."
     )
+    reference = EqualTailed(np.sort(draws))
+    return hypothesis.result(method, error * factor, reference, notes, n_draws=len(draws))
 
 
 PERCENTILE_T = Test("percentile-t", percentile_t, needs=ON_CLUSTERS, options=options.DRAWS)

@@ -1,10 +1,14 @@
-"""The result of a test, and the distributions that it can be referred to."""
+"""The result of a test, and the distributions that it can be referred to.
+
+A *gap* is the estimate minus the hypothesised value. Each distribution gives a gap's `pvalue`, and
+as `gaps` the smallest and the largest whose p-value is above a level.
+"""
 
 from __future__ import annotations
 
 import textwrap
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,15 +19,6 @@ from ccvreg._notes import Note
 
 TIE = 1e-9
 """A draw within this share of the observed statistic ties with it, and counts as extreme."""
-
-
-class Reference(Protocol):
-    """A null distribution. A *gap* is the estimate minus the hypothesised value."""
-
-    def pvalue(self, gap: float) -> float: ...
-
-    def gaps(self, alpha: float) -> tuple[float, float]:
-        """Return the smallest and the largest gap whose p-value is above `alpha`."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +90,9 @@ class Symmetric:
             else:
                 outside = middle
         return float(inside * abs(step))
+
+
+Reference: TypeAlias = Student | EqualTailed | Symmetric
 
 
 @dataclass(frozen=True, repr=False, eq=False)

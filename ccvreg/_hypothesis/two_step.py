@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ccvreg._common.types import Array
@@ -129,17 +131,8 @@ def _t_test(
     notes: list[Note],
 ) -> ClusterTest:
     require_variation(sums, error, hypothesis)
-    estimate = float(hypothesis.estimate + move)
-    return ClusterTest(
-        hypothesis.label,
-        f"{method}, with t({df:,}).",
-        estimate,
-        hypothesis.value,
-        float((estimate - hypothesis.value) / error),
-        Student(float(error), df),
-        df=df,
-        notes=tuple(notes),
-    )
+    own = replace(hypothesis, estimate=float(hypothesis.estimate + move))
+    return own.result(f"{method}, with t({df:,}).", error, Student(float(error), df), notes, df=df)
 
 
 def _cluster_means(sums: Sums, name: str) -> None:

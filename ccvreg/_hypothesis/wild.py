@@ -29,7 +29,7 @@ def wild(
     hypothesis: Hypothesis,
     *,
     n_boot: int = 9999,
-    rng: options.Seed = options.DEFAULT_SEED,
+    rng: options.Seed,
     weights: str = "rademacher",
     restricted: bool = True,
 ) -> ClusterTest:
@@ -70,16 +70,9 @@ def wild(
             )
         )
     kind = "restricted" if restricted else "unrestricted"
-    return ClusterTest(
-        hypothesis.label,
-        f"Wild cluster bootstrap, {kind}, of the CR1 t statistic, with {draws}.",
-        hypothesis.estimate,
-        hypothesis.value,
-        (hypothesis.estimate - hypothesis.value) / (error * factor),
-        Symmetric(error, top, bottom, has_sample=draws.enumerated and restricted),
-        n_draws=draws.n_draws,
-        notes=tuple(notes),
-    )
+    method = f"Wild cluster bootstrap, {kind}, of the CR1 t statistic, with {draws}."
+    reference = Symmetric(error, top, bottom, has_sample=draws.enumerated and restricted)
+    return hypothesis.result(method, error * factor, reference, notes, n_draws=draws.n_draws)
 
 
 def cluster_error(sums: Sums, within: Within, hypothesis: Hypothesis) -> tuple[float, float]:

@@ -86,13 +86,12 @@ class Analysis:
     ) -> Estimate:
         entry = registry.estimator(cov_type)
         given = dict(check_options(entry, given, self.align))
-        entry.require(self.sums)
-        for name in set(entry.required) - given.keys():
-            raise InputError(f"cov_type={entry.name!r} needs cov_kwds={{{name!r}: ...}}.")
-        df, sampling = given.pop("df", None), sampling or self.sampling
-        key = (entry.name, sampling, repr(sorted(given.items())))
+        df = given.pop("df", None)
+        if entry.design_based:
+            given["sampling"] = sampling or self.sampling
+        key = entry.name, repr(sorted(given.items()))
         if key not in self._cache or given.keys() & entry.row_options:
-            self._cache[key] = entry.compute(self.sums, sampling, **given)
+            self._cache[key] = entry.run(self.sums, **given)
         estimate = self._cache[key]
         return estimate if df is None else replace(estimate, df=df, test_df=None)
 
@@ -118,10 +117,9 @@ class Analysis:
             raise UnknownOptionError(f"{where} takes no options, but was given {listing(given)}.")
         options.reject_unknown(given, entry.options, where)
         checked = {name: entry.options[name](name, value) for name, value in given.items()}
-        if not (np.isfinite(hypothesis.estimate - hypothesis.value) and hypothesis.contrast.any()):
+        if not (np.isfinite(hypothesis.gap) and hypothesis.contrast.any()):
             raise InputError("The hypothesis must be finite, and involve a coefficient.")
-        entry.require(self.sums)
-        result, clusters = entry.compute(self.sums, hypothesis, **checked), self.sums.clusters
+        result, clusters = entry.run(self.sums, hypothesis, **checked), self.sums.clusters
         emit(result.notes)
         return replace(result, clusters=f"{clusters.name} ({clusters.size:,})")
 
@@ -175,27 +173,26 @@ class Inference:
         given = cov_types if isinstance(cov_types, Mapping) else {}
         return {registry.estimator(name).name: given.get(name) for name in cov_types}
 
-    def beside(self, cov_type: str, given: Mapping[str, Any] | None = None) -> Estimate:
-        """Run an estimator to show beside this one. It shares this one's seed."""
+    def beside(
+        self, cov_type: str, given: Mapping[str, Any] | None, sampling: Sampling | None = None
+    ) -> Inference:
+        """Run an estimator to show beside this one, perhaps for other p and q, with its seed."""
         entry, analysis = registry.estimator(cov_type), self.analysis
-        if entry.name == self.cov_type and not given:
-            return self.estimate
-        shared = {n: v for n, v in self.options.items() if n == "rng" and n in entry.options}
-        own = check_options(entry, given, analysis.align)
-        return analysis.estimate(cov_type, Checked(shared | own))
+        same, own = entry.name == self.cov_type, check_options(entry, given, analysis.align)
+        if same and not given and sampling is None:
+            return self
+        shared = (
+            self.options if same and not given else {"rng"} & {*self.options} & {*entry.options}
+        )
+        checked = Checked({name: self.options[name] for name in shared} | own)
+        use_t = entry.use_t if self.chosen_use_t is None else self.chosen_use_t
+        use_t = "df" in own or (self.use_t if same else use_t)
+        estimate = analysis.estimate(cov_type, checked, sampling)
+        return replace(self, cov_type=entry.name, options=checked, estimate=estimate, use_t=use_t)
 
-    def uses_t(self, cov_type: str, given: Mapping[str, Any] | None) -> bool:
-        """Tell whether an estimator shown beside this one takes the t distribution."""
-        if given and "df" in given:
-            return True
-        if cov_type == self.cov_type:
-            return self.use_t
-        chosen = self.chosen_use_t
-        return registry.estimator(cov_type).use_t if chosen is None else chosen
-
-    def df_of(self, estimate: Estimate, contrast: Array) -> float:
-        """Return the degrees of freedom of `contrast` [K], under this estimate or one beside it."""
-        return (self.test_df if estimate is self.estimate else estimate.df_for)(contrast[None])[0]
+    def df(self, contrast: Array) -> float:
+        """Return the degrees of freedom of `contrast` [K]: infinite for the normal distribution."""
+        return self.test_df(contrast[None])[0] if self.use_t else np.inf
 
     def test_df(self, contrasts: Array) -> tuple[float, float]:
         """Return the denominator degrees of freedom of a test, and the factor on its F."""

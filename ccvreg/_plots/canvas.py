@@ -6,10 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from ccvreg._common.extras import require
-from ccvreg._notes import listing
 from ccvreg.exceptions import InputError
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -80,17 +77,3 @@ def legend(ax: Any) -> None:
 def _makes_room(ax: Any) -> bool:
     """Tell whether the figure makes room for text outside the axes, or would cut it off."""
     return ax.figure.get_layout_engine() is not None
-
-
-def checked_table(table: Any, labels: Sequence[str], numbers: Sequence[str], source: str) -> Any:
-    """Return the named columns of `table`, with `numbers` as floats."""
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(f"table must be the DataFrame from {source}, not {type(table).__name__}.")
-    if lacking := [name for name in (*labels, *numbers) if name not in table.columns]:
-        raise InputError(f"table lacks {listing(lacking)}. Pass the DataFrame from {source}.")
-    if table.empty:
-        raise InputError("table has no rows, so there is nothing to plot.")
-    try:
-        return table[[*labels, *numbers]].astype(dict.fromkeys(numbers, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{listing(numbers)} must be numbers: {error}.") from error

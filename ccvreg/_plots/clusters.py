@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._common import options
 from ccvreg._notes import counted
 from ccvreg._plots import canvas
-from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.exceptions import NotApplicableError
 
 _MAX_BARS, _MAX_POINTS, _NAMED = 150, 3000, 3
 
 
-def plot_effects(table: pd.DataFrame, estimate: float, label: str, ax: Any = None) -> Any:
+def plot_effects(rows: pd.DataFrame, estimate: float, label: str, ax: Any = None) -> Any:
     """Draw each cluster's effect against its treated share."""
-    rows = _checked(table, estimate, ["rows", "treated_share", "effect", "effect_se"])
+    _require_clusters(rows)
     shown = rows[np.isfinite(rows["treated_share"]) & np.isfinite(rows["effect"])]
     if rows["treated_share"].isna().all():
         raise NotApplicableError(
@@ -50,9 +49,9 @@ def plot_effects(table: pd.DataFrame, estimate: float, label: str, ax: Any = Non
     return ax
 
 
-def plot_influence(table: pd.DataFrame, estimate: float, label: str, ax: Any = None) -> Any:
+def plot_influence(rows: pd.DataFrame, estimate: float, label: str, ax: Any = None) -> Any:
     """Draw the estimate without each cluster against that cluster's partial leverage."""
-    rows = _checked(table, estimate, ["rows", "partial_leverage", "estimate_without"])
+    _require_clusters(rows)
     shown = rows[np.isfinite(rows["partial_leverage"]) & np.isfinite(rows["estimate_without"])]
     if shown.empty:
         raise NotApplicableError(
@@ -75,12 +74,9 @@ def plot_influence(table: pd.DataFrame, estimate: float, label: str, ax: Any = N
     return ax
 
 
-def _checked(table: Any, estimate: float, numbers: list[str]) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame) and table.empty:
+def _require_clusters(rows: pd.DataFrame) -> None:
+    if rows.empty:
         raise NotApplicableError("This plot needs one cluster variable. Give it as groups=.")
-    if not options.is_number(estimate):
-        raise InputError(f"estimate must be a finite number, not {estimate!r}.")
-    return canvas.checked_table(table, [], numbers, "diagnose()")
 
 
 def _points(ax: Any, x: pd.Series, y: pd.Series, rows: pd.Series) -> None:

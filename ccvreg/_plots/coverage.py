@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ccvreg._common import options
+from ccvreg._notes import listing
 from ccvreg._plots import canvas
 from ccvreg.exceptions import InputError
 
@@ -32,8 +33,7 @@ def plot_coverage(table: pd.DataFrame, ax: Any = None, *, alpha: float | None = 
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    numbers = ["ratio", "coverage", "coverage_mc_error"]
-    rows = canvas.checked_table(table, ["cov_type", "term"], numbers, "simulate.coverage()")
+    rows = _checked(table)
     alpha = options.significance(
         "alpha", table.attrs.get("alpha", 0.05) if alpha is None else alpha
     )
@@ -77,3 +77,17 @@ def _draw(ax: Any, y: float, coverage: float, error: float, colour: str) -> None
     low, high = 100 * np.clip([coverage - 2 * error, coverage + 2 * error], 0, 1)
     ax.hlines(y, low, high, color=colour, linewidth=2)
     ax.plot(100 * coverage, y, "o", color=colour)
+
+
+def _checked(table: Any) -> pd.DataFrame:
+    numbers, source = ["ratio", "coverage", "coverage_mc_error"], "simulate.coverage()"
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"table must be the DataFrame from {source}, not {type(table).__name__}.")
+    if lacking := [name for name in ("cov_type", "term", *numbers) if name not in table.columns]:
+        raise InputError(f"table lacks {listing(lacking)}. Pass the DataFrame from {source}.")
+    if table.empty:
+        raise InputError("table has no rows, so there is nothing to plot.")
+    try:
+        return table.astype(dict.fromkeys(numbers, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{listing(numbers)} must be numbers: {error}.") from error

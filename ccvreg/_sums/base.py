@@ -16,20 +16,21 @@ is a row's weight. A sandwich then has no bread, collinear columns are gone, and
 not depend on units of measurement. A row's *score* is ω x û. A *unit* is what treatment was
 assigned to: a row, or a group of rows whose scores are summed.
 
-Clusters come in an order fixed by their contents (`canonical_order`), so that a seed gives one
-answer whatever the ids and the order of the rows.
+Clusters come in an order fixed by their contents (`in_canonical_order`), so that a seed gives
+one answer whatever the ids and the order of the rows.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.kernels import group_sum
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
@@ -90,23 +91,36 @@ class Halves:
     """[S, T, T]. The sum of squares over the second subsample."""
 
 
-class ClusterSums(ABC):
-    """Sums by cluster, for one-way clustering."""
+def count_params(fit: Regression, absorbed: Sequence[Grouping], groups: Sequence[Grouping]) -> int:
+    """Count parameters for CR1 as fixest does: effects nested in clusters are left out."""
+    nested = [e for e in absorbed if any(is_nested(e, clusters) for clusters in groups)]
+    return round(fit.n_rows - fit.df_resid) - sum(effect.size - 1 for effect in nested)
 
-    name: str
-    labels: Array
-    codes: Array
-    """The cluster of each of the source's rows or patterns."""
+
+class ClusterSums(ABC):
+    """Sums by cluster, for one-way clustering, of a source's `rows` or patterns.
+
+    `groups` number the clusters in canonical order.
+    """
+
     sizes: Array
     """[G]. Rows."""
     scores: Array
     """[G, r]."""
-    n_params: int
-    """The K of CR1's factor, in which absorbed effects nested in clusters count as one."""
-    absorbed: bool
-    """Whether absorbed effects span the clusters."""
     dummies_beside_effects: bool
     """Whether the regressors span the clusters, which absorbing other effects has hidden."""
+
+    def __init__(self, fit: Regression, rows: Rows, groups: Grouping) -> None:
+        self.rows, self.name, self.labels, self.codes = (
+            rows,
+            groups.name,
+            groups.labels,
+            groups.codes,
+        )
+        self.n_params = count_params(fit, rows.absorbed, rows.groups)
+        """The K of CR1's factor, in which absorbed effects nested in clusters count as one."""
+        self.absorbed = any(is_nested(effect, rows.groups[0]) for effect in rows.absorbed)
+        """Whether absorbed effects span the clusters."""
 
     @property
     def size(self) -> int:
@@ -118,15 +132,17 @@ class ClusterSums(ABC):
         shares = self.sizes / self.sizes.sum()
         return float(1 / (shares @ shares))
 
-    @property
-    @abstractmethod
+    @cached_property
     def weight_sum(self) -> Array:
         """[G]. Σ ω."""
+        if self.rows.weights is None:
+            return self.sizes.astype(float)
+        return np.bincount(self.codes, self.rows.weights, self.size)
 
-    @property
-    @abstractmethod
+    @cached_property
     def x_total(self) -> Array:
         """[G, r]. Σ ω x."""
+        return group_sum(self.rows.x, self.codes, self.size, self.rows.weights)
 
     @abstractmethod
     def grams(self) -> Iterator[tuple[slice, Array]]:
@@ -168,10 +184,11 @@ class CellSums(ABC):
     has_rows = False
     """Whether `halves`, `unit_split` and `resample` are available."""
 
-    def __init__(self, sums: Sums, restored: Array, coarser: Array) -> None:
-        """`restored` [G, c] are the clusters' totals of the columns of `restored_effects`."""
-        clusters = sums.clusters
-        x_total = np.hstack([clusters.x_total, restored])
+    def __init__(self, sums: Sums, restored: Array) -> None:
+        """`restored` are the c columns of `restored_effects`."""
+        clusters, rows = sums.clusters, sums.clusters.rows
+        more = group_sum(restored, clusters.codes, clusters.size, rows.weights)
+        x_total = np.hstack([clusters.x_total, more])
         constant, varying = (
             split_directions(x_total, clusters.weight_sum) if restored.size else clusters.directions
         )
@@ -183,8 +200,11 @@ class CellSums(ABC):
         self.target = self.target @ self.within[: self.target.shape[1]]
         self.cluster_regressors = x_total @ constant / clusters.weight_sum[:, None]
         """[G, k]. A basis of the regressors that are constant within clusters."""
-        self.coarser = coarser * (not self.fixed_effects)
-        """[G]. Codes of an absorbed effect coarser than the clusters; zeros if there is none."""
+        self.coarser = np.zeros(clusters.size, dtype=np.intp)
+        """[G]. Codes of the finest absorbed effect that holds whole clusters, if there is one."""
+        held = [e for e in rows.absorbed if not self.fixed_effects and is_nested(rows.groups[0], e)]
+        if held:
+            self.coarser[clusters.codes] = max(held, key=lambda effect: effect.size).codes
 
     @property
     @abstractmethod
@@ -343,10 +363,11 @@ def needs_rows(what: str) -> NotApplicableError:
     )
 
 
-def canonical_order(sizes: Array, ssr: Array) -> Array:
-    """Order clusters by their number of rows, then by their Σ ω û²."""
+def in_canonical_order(groups: Grouping, sizes: Array, ssr: Array) -> Grouping:
+    """Number the clusters by their rows `sizes` [G], then by their Σ ω û² [G]."""
     total = ssr.sum()
-    return np.lexsort((np.round(ssr / total, 13) if total > 0 else ssr, sizes))
+    order = np.lexsort((np.round(ssr / total, 13) if total > 0 else ssr, sizes))
+    return Grouping(groups.name, np.argsort(order)[groups.codes], groups.labels[order])
 
 
 def split_directions(

@@ -95,8 +95,7 @@ class Diagnosis:
         self.term, self._contrast = hypothesis.label, hypothesis.contrast
         self._estimate = hypothesis.estimate
         advice = advise(analysis, self._contrast)
-        given = {} if advice.df is None else {"df": advice.df}
-        self._advised = analysis.infer(advice.cov_type, given, advice.use_t)
+        self._advised = advice.follow(analysis)
         self.recommended, self.reason, self.use_t = advice.cov_type, advice.reason, advice.use_t
         self.df = self._advised.test_df(self._contrast[None])[0]
         self.warnings = list(

@@ -9,7 +9,7 @@ import numpy as np
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
-from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg.exceptions import NotApplicableError
 
 MANY_CLUSTERS = 40
@@ -38,6 +38,10 @@ class Advice:
     reason: str
     warnings: tuple[str, ...] = ()
 
+    def follow(self, analysis: Analysis) -> Inference:
+        """Return the advised covariance and distribution."""
+        return analysis.infer(self.cov_type, {"df": self.df}, self.use_t)
+
 
 def advise(analysis: Analysis, contrast: Array) -> Advice:
     """Choose an estimator for `contrast` [K]."""
@@ -50,7 +54,7 @@ def advise(analysis: Analysis, contrast: Array) -> Advice:
         return Advice("robust", True, None, reason)
     if len(sums.cluster_counts) > 1:
         reason = "There are several cluster variables, and design-based theory covers only one."
-        return Advice("cluster", True, None, reason, _warnings(analysis.estimate("cluster")))
+        return Advice("cluster", True, None, reason, analysis.estimate("cluster").warnings)
     try:
         estimate = analysis.estimate("CCV-BC")
     except NotApplicableError as error:
@@ -96,7 +100,7 @@ def advise(analysis: Analysis, contrast: Array) -> Advice:
         else "CCV-BC counts only what the design makes random, without CCV's upward bias."
     )
     return Advice(
-        name, True, _effective_df(analysis, estimate, contrast), reason, _warnings(estimate)
+        name, True, _effective_df(analysis, estimate, contrast), reason, estimate.warnings
     )
 
 
@@ -118,7 +122,7 @@ def _conventional(
             )
         except NotApplicableError as error:
             warnings += (f"There are only about {effective:.0f} effective clusters. {error}",)
-    return Advice(name, True, None, reason, (*warnings, *_warnings(analysis.estimate(name))))
+    return Advice(name, True, None, reason, (*warnings, *analysis.estimate(name).warnings))
 
 
 def _effective_df(analysis: Analysis, estimate: Estimate, contrast: Array) -> float:
@@ -143,7 +147,3 @@ def _effective_df(analysis: Analysis, estimate: Estimate, contrast: Array) -> fl
     # The two cluster parts rise and fall together, so their errors add.
     between = sampled / np.sqrt(sampled_df) + assigned / np.sqrt(assigned_df)
     return float(max(round(1 / (between**2 + 1 / min(welch, sums.fit.df_resid))), 1))
-
-
-def _warnings(estimate: Estimate) -> tuple[str, ...]:
-    return tuple(note.text for note in estimate.notes if note.warning)

@@ -12,7 +12,7 @@ from ccvreg._common.distributions import critical_value, describe_distribution
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._inference import registry
-from ccvreg._inference.analysis import Checked, Inference, check_options
+from ccvreg._inference.analysis import Inference
 from ccvreg._plots import canvas
 from ccvreg._plots.sensitivity import Curve, plot_curves
 from ccvreg.exceptions import NotApplicableError
@@ -54,23 +54,13 @@ def _df(inference: Inference, contrast: Array) -> float:
 def _curve(
     inference: Inference, contrast: Array, name: str, given: Mapping[str, Any] | None, limit: float
 ) -> Curve:
-    analysis = inference.analysis
-    entry, sampling = registry.estimator(name), analysis.sampling
-    own = name == inference.cov_type
-    kept = {
-        n: v for n, v in inference.options.items() if own or (n == "rng" and n in entry.options)
-    }
-    chosen = Checked(kept | check_options(entry, given, analysis.align))
+    sampling, design_based = inference.analysis.sampling, registry.estimator(name).design_based
     q = np.union1d(_GRID, [sampling.q])
-    if entry.design_based:
-        estimates = [
-            analysis.estimate(name, chosen, replace(sampling, q=float(each), q_given=True))
-            for each in progress(q, f"{name} over q")
-        ]
-    else:
-        estimates = [analysis.estimate(name, chosen)] * len(q)
-    errors = np.array([each.error(contrast) for each in estimates])
-    return Curve(name, q, errors, limit, entry.design_based)
+    errors = []
+    for each in progress(q, f"{name} over q"):
+        other = inference.beside(name, given, replace(sampling, q=float(each), q_given=True))
+        errors.append(other.estimate.error(contrast))
+    return Curve(name, q, np.array(errors), limit, design_based)
 
 
 def plot_sensitivity(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,21 +24,7 @@ from ccvreg.lazy._sources.engines import Source
 from ccvreg.lazy._sources.opening import open_source
 
 
-def ols(
-    formula: str,
-    source: Any,
-    *,
-    groups: str | Sequence[str] | None = None,
-    treatment: str | int | Sequence[str | int] | None = None,
-    assignment: str | Sequence[str] | None = None,
-    time: str | None = None,
-    cluster_fraction: float | None = None,
-    population_clusters: int | None = None,
-    unit_fraction: float | None = None,
-    fixed_effects: bool | str | Sequence[str] = False,
-    weights: str | None = None,
-    **more: Any,
-) -> LazyOLS:
+def ols(formula: str, source: Any, **design: Any) -> LazyOLS:
     """Create a least-squares model of rows that stay in files or in a query engine.
 
     Parameters
@@ -47,26 +33,9 @@ def ols(
         As for `ccvreg.ols`, within the limits that ``docs/large-data.md`` lists.
     source : path, list of paths, DuckDB relation, Polars LazyFrame or Spark DataFrame
         A path may be a Parquet or CSV file, a folder of them, or a glob.
-    groups : str or list of str, optional
-        The column of cluster ids. Several mean multi-way clustering.
-    treatment : str or list of str, optional
-        The regressor that the design is about; for several arms, a factor or a list of dummies.
-    assignment : str or list of str, optional
-        The column that identifies the unit to which treatment was assigned, if not the row.
-    time : str, optional
-        The column of periods, in a panel.
-    cluster_fraction : float, optional
-        q, the share of the population's clusters in the sample. Also ``qk``.
-    population_clusters : int, optional
-        The number of clusters in the population, in place of q.
-    unit_fraction : float, optional
-        p, the share of units sampled within a sampled cluster. Also ``pk``.
-    fixed_effects : bool or list of str
-        True absorbs one effect per cluster. Names absorb those columns, as after ``|``.
-    weights : str, optional
-        The column of sampling or analytic weights, as for `ccvreg.wls`.
-    **more
-        The aliases above, and ``eval_env`` as for `ccvreg.ols`.
+    **design
+        ``groups``, ``treatment`` and the other design arguments of `ccvreg.CausalClusterOLS`, and
+        ``weights`` and ``eval_env`` as for `ccvreg.wls`. Variables must be given by column name.
 
     Returns
     -------
@@ -78,20 +47,7 @@ def ols(
     >>> model = ccvreg.lazy.ols("y ~ w + x", "data/*.parquet", groups="state")  # doctest: +SKIP
     >>> print(model.fit(cov_type="CCV", cluster_fraction=1).summary())  # doctest: +SKIP
     """
-    return LazyOLS(
-        formula,
-        source,
-        groups=groups,
-        treatment=treatment,
-        assignment=assignment,
-        time=time,
-        cluster_fraction=cluster_fraction,
-        population_clusters=population_clusters,
-        unit_fraction=unit_fraction,
-        fixed_effects=fixed_effects,
-        weights=weights,
-        **more,
-    )
+    return LazyOLS(formula, source, **design)
 
 
 class LazyOLS:
@@ -143,16 +99,8 @@ class LazyOLS:
 
         Parameters
         ----------
-        cov_type : str, optional
-            As for `ccvreg.ols`, but for those that need the rows. The default is ``"cluster"``
-            if there are groups, else ``"nonrobust"``.
-        cov_kwds : dict, optional
-            The estimator's options, and design arguments, which override the model's.
-        use_t : bool, optional
-            Use t, not the normal distribution. It is the default for ``"nonrobust"``, ``"CR2"``
-            and ``"CR3"``.
-        **kwargs
-            The same as `cov_kwds`.
+        cov_type, cov_kwds, use_t, **kwargs
+            As for `ccvreg.CausalClusterOLS.fit`. Estimators that need the rows refuse.
 
         Returns
         -------

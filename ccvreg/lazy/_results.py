@@ -14,6 +14,7 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from ccvreg import _storage
+from ccvreg._inference import registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._sums.base import needs_rows
 from ccvreg.exceptions import NotApplicableError
@@ -25,15 +26,8 @@ _LABELLED = ("params", "bse", "tvalues", "pvalues")
 _SHARED = (
     *("nobs", "df_model", "df_resid", "df_resid_inference", "n_groups", "ssr", "scale"),
     *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "cov_type", "cov_kwds", "use_t"),
-    *(
-        "t_test",
-        "f_test",
-        "wald_test",
-        "compare",
-        "diagnose",
-        "wild_bootstrap_test",
-        "cluster_test",
-    ),
+    *("t_test", "f_test", "wald_test", "compare", "diagnose"),
+    *(test.call or "cluster_test" for test in registry.TESTS),
 )
 _NEED_ROWS = (
     *("resid", "wresid", "resid_pearson", "fittedvalues", "predict", "get_prediction"),
@@ -125,7 +119,7 @@ class LazyResults:
         )
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *_LABELLED, *_SHARED]
+        return list({*super().__dir__(), *_LABELLED, *_SHARED})
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
@@ -144,20 +138,9 @@ class LazyResults:
         slim: bool = False,
         compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
     ) -> Any:
-        """Summarize the fit, with several standard errors for the treatment side by side.
+        """Summarize the fit as `ccvreg.results.CausalClusterOLSResults.summary` does.
 
-        Parameters
-        ----------
-        yname, xname, title, alpha, slim
-            As in statsmodels. The tests on residuals are always left out, as with `slim`.
-        compare : bool or list of str, optional
-            Whether to include the table of ``compare``, or the estimators for it. By default it
-            is there when the model has groups and a treatment.
-
-        Returns
-        -------
-        Summary
-            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        It takes the same arguments. The tests on residuals are always left out, as with `slim`.
         """
         results, analysis = self._results, self._inference.analysis
         yname, xname = yname or self.model.endog_names, list(xname or self._names)

@@ -68,30 +68,11 @@ class CausalClusterOLS(LinearModel, OLS):
         exog: Any = None,
         missing: str = "none",
         hasconst: bool | None = None,
-        *,
-        groups: Any = None,
-        treatment: Any = None,
-        assignment: Any = None,
-        time: Any = None,
-        cluster_fraction: float | None = None,
-        population_clusters: int | None = None,
-        unit_fraction: float | None = None,
-        fixed_effects: Any = None,
-        **aliases: Any,
+        **design: Any,
     ) -> None:
-        design = {
-            "groups": groups,
-            "treatment": treatment,
-            "assignment": assignment,
-            "time": time,
-            "cluster_fraction": cluster_fraction,
-            "population_clusters": population_clusters,
-            "unit_fraction": unit_fraction,
-            "fixed_effects": fixed_effects,
-        }
         # statsmodels' fit_regularized builds models of this class with an offset.
-        offset = {"offset": aliases.pop("offset")} if "offset" in aliases else {}
-        endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design | aliases)
+        offset = {"offset": design.pop("offset")} if "offset" in design else {}
+        endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design)
         OLS.__init__(self, endog, exog, hasconst=hasconst, **offset)
         self._finish()
 

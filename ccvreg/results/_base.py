@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ from ccvreg._inference.analysis import Inference
 from ccvreg._notes import counted
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
-from ccvreg.exceptions import NotApplicableError
 
 
 def degrees_of_freedom(results: Any) -> Any:
@@ -50,6 +49,8 @@ class InferenceMixin(LikelihoodModelResults):
     """Makes every test and interval of a statsmodels result follow ``self._inference``."""
 
     _inference: Inference
+    _refit: Callable[..., Any]
+    """Given another `Inference`, returns results like these, as ``fit`` would."""
 
     def _adopt(self, inference: Inference) -> None:
         """Set what statsmodels and its consumers read."""
@@ -157,21 +158,17 @@ class InferenceMixin(LikelihoodModelResults):
         ratio = scale**2 / classical
         scale[~(ratio > 1e-20 * ratio.max())] = np.inf
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        kept = values > 1e-12 * values[-1]
+        kept, slopes = values > 1e-12 * values[-1], counted(n_slopes, "slope")
         if kept.sum() != n_slopes:
             cause = (
                 "there are too few clusters" if kept.sum() < n_slopes else "columns are collinear"
             )
-            return np.nan, np.nan, f"it tests {counted(n_slopes, 'slope')}, for which {cause}"
+            return np.nan, np.nan, f"it tests {slopes}, for which {cause}"
         projected = vectors[:, kept].T @ (matrix @ self.params / scale)
         df, factor = inference.test_df(matrix)
         statistic = float(factor * (projected**2 / values[kept]).sum() / n_slopes)
         if not np.isfinite(statistic):
-            return (
-                np.nan,
-                np.nan,
-                f"there are too few clusters to test {counted(n_slopes, 'slope')}",
-            )
+            return np.nan, np.nan, f"there are too few clusters to test {slopes}"
         return statistic, float(stats.f.sf(statistic, n_slopes, df)), ""
 
     def compare(
@@ -218,10 +215,6 @@ class InferenceMixin(LikelihoodModelResults):
     def _public(self) -> Any:
         """These results, as an object that can be pickled."""
         return self
-
-    def _refit(self, inference: Inference) -> Any:
-        """Return results like these, as ``fit`` would, under another covariance."""
-        raise NotApplicableError("These results cannot be refitted.")
 
     def wild_bootstrap_test(self, hypothesis: Any, **options: Any) -> Any:
         """Test one hypothesis by the wild cluster bootstrap, on this fit's clusters.

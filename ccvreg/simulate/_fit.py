@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -50,19 +49,13 @@ class FrameTrial:
             raise InputError("In a sample, the treatment is collinear with the other regressors.")
 
         unit = None if sample.unit is None else _grouping("unit", sample.unit)
-        sums = _DrawnSums(
+        sums = RowSums(
             LEAST_SQUARES, working, data.exog, spec.Design((groups,), unit, None, effects)
         )
         columns = tuple(range(n_arms - 1))
         sums.assigned = Treatment(columns, columns, "Simulated.", frame.arms), sample.arm
         sampling = Sampling(self.design.unit_fraction, sample.cluster_fraction, True, True)
         return Analysis(sums, sampling), contrasts
-
-
-class _DrawnSums(RowSums):
-    """The sums of a sample that follows the design, so that the checks have nothing to find."""
-
-    assigned: Any = None
 
 
 def net_of_controls(frame: Frame, values: Array, fixed_effects: bool) -> Array:

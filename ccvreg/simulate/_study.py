@@ -15,7 +15,6 @@ import pandas as pd
 from ccvreg._common.distributions import critical_value
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
-from ccvreg._estimators.base import Estimate
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis
 from ccvreg.diagnosis._advice import advise
@@ -83,21 +82,21 @@ class Study:
         outcomes: dict[str, list[Outcome] | str] = {}
         for name in self.cov_types:
             try:
-                outcomes[name] = self._apply(name, analysis, contrasts, seed)
+                outcomes[name] = [self._apply(name, analysis, each, seed) for each in contrasts]
             except NotApplicableError as error:
                 outcomes[name] = str(error)
         return Replication(contrasts @ analysis.sums.fit.params, outcomes)
 
-    def _apply(self, name: str, analysis: Analysis, contrasts: Array, seed: int) -> list[Outcome]:
+    def _apply(self, name: str, analysis: Analysis, contrast: Array, seed: int) -> Outcome:
         if name == ADVICE:
-            return [_follow_advice(analysis, contrast) for contrast in contrasts]
-        estimator, options = registry.estimator(name), dict(self.cov_types[name])
-        if "rng" in estimator.options:
-            options["rng"] = seed
-        estimate = analysis.estimate(name, options)
-        use_t = estimator.use_t if self.use_t is None else self.use_t
-        warning = next((note.text for note in estimate.notes if note.warning), "")
-        return [Outcome(*_inference(estimate, contrast, use_t), warning) for contrast in contrasts]
+            advice = advise(analysis, contrast)
+            chosen, warnings = advice.follow(analysis), advice.warnings
+        else:
+            seeded = {"rng": seed} if "rng" in registry.estimator(name).options else {}
+            chosen = analysis.infer(name, {**self.cov_types[name], **seeded}, self.use_t)
+            warnings = chosen.estimate.warnings
+        error, choice = chosen.estimate.error(contrast), chosen.cov_type * (name == ADVICE)
+        return Outcome(error, chosen.df(contrast), next(iter(warnings), ""), choice)
 
     def _score(self, replications: Sequence[Replication]) -> pd.DataFrame:
         fitted = [each for each in replications if each.coef is not None]
@@ -158,18 +157,6 @@ def accuracy(
         scores["ratio"] = std_err.mean() / sd
         scores["ratio_mc_error"] = scores["ratio"] * influence.std(ddof=1) / np.sqrt(len(errors))
     return scores | {"true_sd": sd, "bias": bias}
-
-
-def _follow_advice(analysis: Analysis, contrast: Array) -> Outcome:
-    advice = advise(analysis, contrast)
-    estimate = analysis.estimate(advice.cov_type, {"df": advice.df})
-    warning = next(iter(advice.warnings), "")
-    return Outcome(*_inference(estimate, contrast, advice.use_t), warning, advice.cov_type)
-
-
-def _inference(estimate: Estimate, contrast: Array, use_t: bool) -> tuple[float, float]:
-    """Return the standard error of `contrast` [K], and its degrees of freedom."""
-    return estimate.error(contrast), estimate.df_for(contrast[None])[0] if use_t else np.inf
 
 
 def _commonest(texts: Sequence[str]) -> str:

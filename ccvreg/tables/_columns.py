@@ -123,7 +123,7 @@ class _Source:
         if inference.source is None:
             method = inference.estimator.explanation or inference.estimate.method
             return _as_fitted(self.results, replace(inference.estimate, method=method))
-        return _errors(inference, inference.cov_type)
+        return _errors(inference)
 
     def get(self, name: str, options: Mapping[str, Any]) -> Errors | str:
         if name.lower() == str(getattr(self.results, "cov_type", "")).lower() and not options:
@@ -136,7 +136,7 @@ class _Source:
             if inference is not results._inference:  # The design is not the fit's any more.
                 given = dict(inference.options) | given if name == inference.cov_type else given
                 inference = replace(inference, cov_type="")
-            errors = _errors(inference, name, given)
+            errors = _errors(inference.beside(name, given))
         except NotApplicableError as error:
             return str(error).replace("or in cov_kwds", f"or as {{{name!r}: {{'groups': ...}}}}")
         if self.plain and errors.clusters and options.get("groups") is None:
@@ -153,19 +153,17 @@ class _Source:
         return self.ours
 
 
-def _errors(inference: Inference, name: str, options: Mapping[str, Any] | None = None) -> Errors:
-    analysis, estimate = inference.analysis, inference.beside(name, options)
-    sums, entry = analysis.sums, registry.estimator(name)
-    use_t = inference.uses_t(name, options)
-
+def _errors(inference: Inference) -> Errors:
+    analysis, estimate, entry = inference.analysis, inference.estimate, inference.estimator
+    sums, use_t = analysis.sums, inference.use_t
     units = {}
     if sums.assignment and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
         units[sums.assignment] = int(sums.arm_counts.sum())
     few = not use_t and entry.needs_many_clusters
     return Errors(
-        name=name,
+        name=entry.name,
         estimate=replace(estimate, method=entry.explanation or estimate.method),
-        df=lambda contrast: inference.df_of(estimate, contrast) if use_t else np.inf,
+        df=inference.df,
         distribution=describe_distribution(use_t, estimate.df),
         clusters=sums.cluster_counts,
         sampling=analysis.sampling if estimate.covered else None,

@@ -28,7 +28,8 @@ def test_shrinkage_is_the_gap_to_the_known_variance(size, per_cluster):
     analysis = fit(data, "y ~ w | block")._inference.analysis
     hc0 = analysis.sums.cells.hc0
     share = np.sqrt(hc0.item() / (4 / len(data)))
-    assert shrinkage.share_of_truth(analysis.sums, hc0, 1) == pytest.approx(share, rel=0.025)
+    found = shrinkage.share_of_truth(analysis.sums, analysis.sampling, hc0, {})
+    assert found == pytest.approx(share, rel=0.025)
 
 
 def test_singletons_are_not_mistaken_for_small_blocks():

@@ -11,7 +11,7 @@ from ccvreg._estimators.design_based.common import (
     cluster_effects,
     design_based,
 )
-from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
 
 
@@ -19,17 +19,18 @@ def ca(sums: Sums, sampling: Sampling) -> Estimate:
     """CR0 less Σ N_m² (τ_m - τ)² / N²."""
     if sampling.q < 1:
         raise NotApplicableError("CA is for samples that hold every cluster (q = 1). Use CCV-BC.")
+    return design_based("CA", _adjusted, sums, sampling)
 
-    def variance(cells: CellSums) -> TreatmentVariance:
-        adjusted = cells.cr0 - outer_sum(cluster_effects(cells) * cells.sizes[:, None])
-        if (adjusted.diagonal() <= 1e-10 * cells.hc0.diagonal()).any():
-            raise NotApplicableError(
-                "CA's variance is not positive here: noise in the cluster effects outweighs the "
-                "cluster variance. Use CCV-BC, which subtracts that noise."
-            )
-        return TreatmentVariance(adjusted, "The cluster-adjusted variance of Abadie et al. (2017).")
 
-    return design_based("CA", sums, sampling, variance)
+def _adjusted(sums: Sums, sampling: Sampling) -> TreatmentVariance:
+    cells = sums.cells
+    adjusted = cells.cr0 - outer_sum(cluster_effects(cells) * cells.sizes[:, None])
+    if (adjusted.diagonal() <= 1e-10 * cells.hc0.diagonal()).any():
+        raise NotApplicableError(
+            "CA's variance is not positive here: noise in the cluster effects outweighs the "
+            "cluster variance. Use CCV-BC, which subtracts that noise."
+        )
+    return TreatmentVariance(adjusted, "The cluster-adjusted variance of Abadie et al. (2017).")
 
 
 def _treatment_alone(sums: Sums, name: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimator, RestsOn
 from ccvreg._estimators.design_based.common import (
     AAIW,
     AAIW_REFERENCE,
@@ -39,34 +40,31 @@ def ccv(
     *,
     n_splits: int | None = None,
     splits: Array | None = None,
-    rng: options.Seed = options.DEFAULT_SEED,
-) -> Estimate:
+    rng: options.Seed,
+) -> TreatmentVariance:
     """Return q V(1) + (1 - q) CR0, where V(1) is equation 13; equation 20 with fixed effects."""
     if splits is not None and n_splits not in (None, splits.shape[1]):
         raise InputError("Give either splits or n_splits, not both.")
-
-    def variance(cells: CellSums) -> TreatmentVariance:
-        if cells.fixed_effects:
-            return fixed_effects_ccv(cells, sampling.q)
-        needs.two_arms(sums, "Without fixed effects, CCV")  # A fall-back comes first.
-        # Equation 14, but for the split term: the spread of the clusters' effects, and CR0.
-        effects = outer_sum(cluster_effects(cells), cells.sizes)
-        fixed = sampling.q * (1 - sampling.p) * effects + (1 - sampling.q) * cells.cr0
-        if splits is not None:
-            terms = [_term(cells, cells.halves(cells.unit_split(z))) for z in splits.T]
-            draws, method = np.concatenate(terms), counted(len(terms), "given split")
-            details: dict[str, Any] = {"n_splits": len(terms)}
-        else:
-            draws, count = _random_splits(cells, n_splits, rng, sampling.q, fixed)
-            noise = _noise(sampling.q * draws + fixed)
-            method = f"{counted(count, 'split')}, {options.describe_seed(rng)}"
-            method += f", seed noise {max(noise, 0.001):.1%}" if np.isfinite(noise) else ""
-            details = {"n_splits": count, "rng": rng, "seed_noise": noise}
-        total = sampling.q * draws.mean(axis=0) + fixed
-        method = f"Equation 13 of Abadie et al. (2023), with {method}."
-        return TreatmentVariance(total, method, _cautions(cells, total), details)
-
-    return design_based("CCV", sums, sampling, variance)
+    cells = sums.cells
+    if cells.fixed_effects:
+        return fixed_effects_ccv(cells, sampling.q)
+    needs.two_arms(sums, "Without fixed effects, CCV")  # A fall-back comes first.
+    # Equation 14, but for the split term: the spread of the clusters' effects, and CR0.
+    effects = outer_sum(cluster_effects(cells), cells.sizes)
+    fixed = sampling.q * (1 - sampling.p) * effects + (1 - sampling.q) * cells.cr0
+    if splits is not None:
+        terms = [_term(cells, cells.halves(cells.unit_split(z))) for z in splits.T]
+        draws, method = np.concatenate(terms), counted(len(terms), "given split")
+        details: dict[str, Any] = {"n_splits": len(terms)}
+    else:
+        draws, count = _random_splits(cells, n_splits, rng, sampling.q, fixed)
+        noise = _noise(sampling.q * draws + fixed)
+        method = f"{counted(count, 'split')}, {options.describe_seed(rng)}"
+        method += f", seed noise {max(noise, 0.001):.1%}" if np.isfinite(noise) else ""
+        details = {"n_splits": count, "rng": rng, "seed_noise": noise}
+    total = sampling.q * draws.mean(axis=0) + fixed
+    method = f"Equation 13 of Abadie et al. (2023), with {method}."
+    return TreatmentVariance(total, method, _cautions(cells, total), details)
 
 
 def _random_splits(
@@ -208,7 +206,7 @@ def _splits(name: str, value: Array) -> Array:
 
 CCV = Estimator(
     "CCV",
-    ccv,
+    partial(design_based, "CCV", ccv),
     needs=(*needs.DESIGN, needs.least_squares),
     rests_on=RestsOn.DESIGN,
     options={"n_splits": options.whole(1, 100_000), "splits": _splits, "rng": options.seed},

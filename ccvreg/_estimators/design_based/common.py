@@ -50,11 +50,15 @@ class UseCluster(Exception):
 
 
 def design_based(
-    name: str, sums: Sums, sampling: Sampling, variance: Callable[[CellSums], TreatmentVariance]
+    name: str,
+    variance: Callable[..., TreatmentVariance],
+    sums: Sums,
+    sampling: Sampling,
+    **given: Any,
 ) -> Estimate:
     """Check the design, call `variance`, and give all other coefficients the clustered error."""
     cells, fit, columns = sums.cells, sums.fit, list(sums.treatment.columns)
-    clustered = cluster(sums, sampling)
+    clustered = cluster(sums)
     findings = guards.inspect(sums)
     notes = [finding.note for finding in findings]
     try:
@@ -64,7 +68,7 @@ def design_based(
             raise UseCluster("the treatment is constant within every cluster")
         if any(finding.needs_cluster for finding in findings):
             raise UseCluster("the data are a policy panel")
-        block = variance(cells)
+        block = variance(sums, sampling, **given)
     except UseCluster as reason:
         notes = [note for note in notes if note.warning]
         notes.append(Note(f"{name} gives the cluster variance, because {reason}."))

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from ccvreg._arrays.kernels import WORK_SIZE, spans
+from ccvreg._arrays.kernels import WORK_SIZE, joined, spans
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimator, RestsOn
 from ccvreg._estimators.design_based.common import TreatmentVariance, UseCluster, design_based
 from ccvreg._estimators.design_based.tscb_moments import Moments
 from ccvreg._estimators.design_based.tscb_stage_one import StageOne
@@ -30,29 +31,26 @@ def tscb(
     *,
     method: str = "moments",
     n_boot: int = 2000,
-    rng: options.Seed = options.DEFAULT_SEED,
-) -> Estimate:
+    rng: options.Seed,
+) -> TreatmentVariance:
     """Bootstrap the mixed clusters, and add the cluster variance of the rest."""
-
-    def variance(cells: CellSums) -> TreatmentVariance:
-        if cells.mixed.sum() < 2:
-            raise UseCluster("fewer than two clusters have every arm")
-        stage = StageOne(cells.count, cells.mixed, sampling.q, options.generator(rng))
-        if method == "resample":
-            boot, how = _resampled(cells, stage, n_boot), f"{n_boot:,} resamples"
-        elif _draws_are_cheap(cells):
-            boot, how = _drawn(cells, stage, n_boot), f"{n_boot:,} draws, stage 2 by moments"
-        else:
-            boot, how = _linearised(cells, stage, n_boot), "both stages by moments"
-        weight = cells.weight(cells.mixed)
-        return TreatmentVariance(
-            weight * (boot + _single_arm_terms(cells)) + (1 - weight) * cells.cr0,
-            f"Algorithm 1 of Abadie et al. (2023), with {how}, {options.describe_seed(rng)}.",
-            _cautions(cells),
-            {"method": method, "n_boot": n_boot, "rng": rng},
-        )
-
-    return design_based("TSCB", sums, sampling, variance)
+    cells = sums.cells
+    if cells.mixed.sum() < 2:
+        raise UseCluster("fewer than two clusters have every arm")
+    stage = StageOne(cells.count, cells.mixed, sampling.q, options.generator(rng))
+    if method == "resample":
+        boot, how = _resampled(cells, stage, n_boot), f"{n_boot:,} resamples"
+    elif _draws_are_cheap(cells):
+        boot, how = _drawn(cells, stage, n_boot), f"{n_boot:,} draws, stage 2 by moments"
+    else:
+        boot, how = _linearised(cells, stage, n_boot), "both stages by moments"
+    weight = cells.weight(cells.mixed)
+    return TreatmentVariance(
+        weight * (boot + _single_arm_terms(cells)) + (1 - weight) * cells.cr0,
+        f"Algorithm 1 of Abadie et al. (2023), with {how}, {options.describe_seed(rng)}.",
+        _cautions(cells),
+        {"method": method, "n_boot": n_boot, "rng": rng},
+    )
 
 
 def _resampled(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
@@ -83,7 +81,7 @@ def _fixed_part(cells: CellSums, stage: StageOne) -> tuple[Array, Array]:
 
 def _drawn(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
     """Draw stage 1; take the mean and variance of stage 2 from the cells' moments."""
-    moments = Moments.concatenate([part for _, part in _moments(cells)])
+    moments = joined([part for _, part in _moments(cells)])
     fixed_gram = moments.gram(stage.fixed[None])
     fixed_score = moments.scores(stage.fixed[None]).sum(axis=1)
     n_targets, rank = cells.target.shape
@@ -195,7 +193,7 @@ def _cautions(cells: CellSums) -> tuple[Note, ...]:
 
 TSCB = Estimator(
     "TSCB",
-    tscb,
+    partial(design_based, "TSCB", tscb),
     needs=(*needs.DESIGN, needs.least_squares),
     rests_on=RestsOn.DESIGN,
     options={"method": options.choice("moments", "resample"), **options.DRAWS},

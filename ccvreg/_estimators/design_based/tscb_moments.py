@@ -6,7 +6,6 @@ the expected score and the score's variance are count-weighted sums of the cells
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,16 +32,6 @@ class Moments:
         if sums.x_mean is not None and sums.u_mean is not None:
             centres = np.concatenate([sums.x_mean, sums.u_mean[..., None]], axis=-1)
         return cls(sums.gram / n[..., None], mean, cov, centres)
-
-    @classmethod
-    def concatenate(cls, parts: Sequence[Moments]) -> Moments:
-        centres = [part.centres for part in parts if part.centres is not None]
-        return cls(
-            np.concatenate([part.cell_gram for part in parts]),
-            np.concatenate([part.mean for part in parts]),
-            np.concatenate([part.cov for part in parts]),
-            np.concatenate(centres) if centres else None,
-        )
 
     @property
     def width(self) -> int:

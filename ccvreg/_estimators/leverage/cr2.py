@@ -13,7 +13,6 @@ import numpy as np
 
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -33,7 +32,7 @@ MAX_NUMBERS = 300_000_000
 _Spectral = tuple[slice, Array, Array, Array, Array, Array | None]
 
 
-def cr2(sums: Sums, sampling: Sampling) -> Estimate:
+def cr2(sums: Sums) -> Estimate:
     """Sandwich(Σ (x'ω B^(-1/2) û)²), with Satterthwaite degrees of freedom."""
     within = Within(sums)
     rank, basis = within.rank, within.basis

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -11,7 +10,7 @@ from ccvreg._estimators.leverage.within import Within
 from ccvreg._sums.base import Sums
 
 
-def cr3(sums: Sums, sampling: Sampling) -> Estimate:
+def cr3(sums: Sums) -> Estimate:
     """(G-1)/G · Σ (the estimate without a cluster - the full estimate)²."""
     within = Within(sums)
     moves, lost = leave_one_out(within, within.basis)

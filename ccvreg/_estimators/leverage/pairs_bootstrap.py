@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ccvreg._common import options
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -20,9 +19,7 @@ MAX_NUMBERS = 200_000_000
 """The most draws times coefficients."""
 
 
-def pairs_bootstrap(
-    sums: Sums, sampling: Sampling, *, n_boot: int = 999, rng: options.Seed = options.DEFAULT_SEED
-) -> Estimate:
+def pairs_bootstrap(sums: Sums, *, n_boot: int = 999, rng: options.Seed) -> Estimate:
     """The covariance of the refitted coefficients, each over the draws that identify it."""
     within, fit = Within(sums), sums.fit
     if n_boot * len(fit.names) > MAX_NUMBERS:

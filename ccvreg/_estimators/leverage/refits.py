@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccvreg._arrays.absorb import MAX_DIRECT
-from ccvreg._arrays.kernels import WORK_SIZE, spans
+from ccvreg._arrays.kernels import WORK_SIZE, joined, spans
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, flip, width
@@ -32,15 +32,6 @@ class Refits:
     """[B, C]."""
     errors: Array | None = None
     """[B]. The first function's CR0 standard error in each refit, if asked for."""
-
-    @staticmethod
-    def join(parts: list[Refits]) -> Refits:
-        errors = [part.errors for part in parts if part.errors is not None]
-        return Refits(
-            np.concatenate([part.moves for part in parts]),
-            np.concatenate([part.identified for part in parts]),
-            np.concatenate(errors) if errors else None,
-        )
 
 
 def _solve(gram: Array, score: Array, targets: Array) -> tuple[Array, Array, Array]:
@@ -78,7 +69,7 @@ def resample(
     n_clusters = within.clusters.size
     if _rows_are_cheaper(within, n_boot):
         draws = progress(_counts(rng, n_clusters, n_boot, WORK_SIZE), "Bootstrap draws", n_boot)
-        return Refits.join([refit_rows(within, counts[0], targets, errors) for counts in draws])
+        return joined([refit_rows(within, counts[0], targets, errors) for counts in draws])
 
     stored, size, parts = list(compress_clusters(within)), width(within), []
     each = (n_clusters + size * (size + len(targets))) / 4
@@ -97,7 +88,7 @@ def resample(
                 variance += np.einsum("bg,bg,bg->b", counts[:, run], terms, terms)
         moves = shifts[:, : within.rank] @ targets.T
         parts.append(Refits(moves, identified, np.sqrt(variance) if errors else None))
-    return Refits.join(parts)
+    return joined(parts)
 
 
 def _moments(stored: list[Compressed]) -> Iterator[tuple[slice, Array, Array]]:
@@ -159,7 +150,7 @@ def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
             chosen * clusters.weight_sum.sum() / clusters.weight_sum[g] if alone else 1.0 - chosen
         )
         parts.append(refit_rows(within, counts, targets))
-    return Refits.join(parts)
+    return joined(parts)
 
 
 def _rows_are_cheaper(within: Within, n_boot: int) -> bool:

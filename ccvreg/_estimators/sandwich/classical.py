@@ -8,34 +8,33 @@ from typing import Any
 import numpy as np
 
 from ccvreg._common import options
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._sums.base import Sums
 
 
-def robust(sums: Sums, sampling: Sampling) -> Estimate:
+def robust(sums: Sums) -> Estimate:
     """HC1: N/(N-K) · sandwich(Σ score²)."""
     fit = sums.fit
     cov = fit.sandwich(sums.row_meat) * fit.n_rows / fit.df_resid
     return Estimate(cov, fit.df_resid, "HC1, with factor N/(N-K).")
 
 
-def _white(corrected: bool, sums: Sums, sampling: Sampling) -> Estimate:
+def _white(corrected: bool, sums: Sums) -> Estimate:
     fit = sums.fit
     cov = fit.sandwich(sums.row_meat) * (fit.n_rows / fit.df_resid if corrected else 1)
     text = f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
     return Estimate(cov, fit.df_resid, text, details={"adjust_df": False})
 
 
-def _nonrobust(sums: Sums, sampling: Sampling) -> Estimate:
+def _nonrobust(sums: Sums) -> Estimate:
     fit = sums.fit
     scale = sums.ssr / fit.df_resid if fit.df_resid else np.nan
     text = "Standard Errors assume that the covariance matrix of the errors is correctly specified."
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text)
 
 
-def _fixed_scale(sums: Sums, sampling: Sampling, *, scale: float = 1.0) -> Estimate:
+def _fixed_scale(sums: Sums, *, scale: float = 1.0) -> Estimate:
     fit, text = sums.fit, "Standard Errors are based on fixed scale"
     details = {"adjust_df": False, "scale": scale}
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text, details=details)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 from ccvreg._common import options
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -17,9 +16,7 @@ from ccvreg._sums.base import Sums
 CR1_FACTOR = "G/(G-1) * (N-1)/(N-K)"
 
 
-def cluster(
-    sums: Sums, sampling: Sampling, *, use_correction: bool = True, df_correction: bool = True
-) -> Estimate:
+def cluster(sums: Sums, *, use_correction: bool = True, df_correction: bool = True) -> Estimate:
     """CR1, or CR0 without the correction: sandwich(Σ (a cluster's score)²)."""
     if len(sums.cluster_counts) > 1:
         estimate = multiway(sums, use_correction)
@@ -55,7 +52,7 @@ def describe_cluster(use_correction: bool, n_params: int) -> str:
     return "CR0, with no small-sample factor."
 
 
-def cluster_on_assignment(sums: Sums, sampling: Sampling) -> Estimate:
+def cluster_on_assignment(sums: Sums) -> Estimate:
     """CR1 with the assignment units as clusters."""
     meat, n_params = sums.cells.unit_meat()
     n_units = int(sums.cells.sizes.sum())

@@ -12,7 +12,6 @@ from ccvreg._arrays.kernels import WORK_SIZE, group_sum
 from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.sandwich.multiway import repaired
@@ -28,7 +27,6 @@ _RUN = 2048
 
 def conley(
     sums: Sums,
-    sampling: Sampling,
     *,
     lat: Array | None = None,
     lon: Array | None = None,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from ccvreg._arrays.kernels import group_sum
 from ccvreg._common import options
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.sandwich.cluster import cr1_factor
@@ -12,7 +11,7 @@ from ccvreg._estimators.sandwich.periods import lagged_meat, periods
 from ccvreg._sums.base import Sums
 
 
-def driscoll_kraay(sums: Sums, sampling: Sampling, *, maxlags: int | None = None) -> Estimate:
+def driscoll_kraay(sums: Sums, *, maxlags: int | None = None) -> Estimate:
     """Sandwich(Σ (1 - lag/(maxlags + 1)) · score score') over pairs of periods."""
     fit, rows = sums.fit, sums.rows
     line = periods(rows, maxlags, "Driscoll-Kraay")

@@ -14,7 +14,6 @@ from statsmodels.regression.linear_model import OLS, RegressionResults
 
 from ccvreg._common import options
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import Sampling
 from ccvreg._design.formula import IS_0_14
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
@@ -27,17 +26,16 @@ _Ids = tuple[dict[str, Array], tuple[Note, ...]]
 """The groups or periods that statsmodels wants, as integers, and any warning about them."""
 
 
-def _compute(
-    name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, sampling: Sampling, **given: Any
-) -> Estimate:
+def _compute(name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, **given: Any) -> Estimate:
     fit, rows, (ids, notes) = sums.fit, sums.rows, find_ids(sums)
     root = np.ones(fit.n_rows) if rows.weights is None else np.sqrt(rows.weights)
     n_columns, rank = fit.basis.shape  # statsmodels' factors count columns, collinear or not.
     x = np.pad(rows.x * root[:, None], [(0, 0), (0, n_columns - rank)])
     model = OLS(rows.resid * root, x, hasconst=False)
     model.pinv_wexog, model.df_resid, model.df_model = x.T, fit.df_resid, rank
+    bread = np.linalg.inv(x.T @ x + np.diag(np.arange(n_columns) >= rank))
     result = RegressionResults(
-        model, np.zeros(n_columns), np.eye(n_columns), cov_type=name, cov_kwds=given | ids
+        model, np.zeros(n_columns), bread, cov_type=name, cov_kwds=given | ids
     )
     details = {key: value for key, value in result.cov_kwds.items() if key != "use_t"}
     if "n_groups" in vars(result):

@@ -8,19 +8,17 @@ from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._common import options
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.sandwich.cluster import CR1_FACTOR, cr1_factor
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._estimators.sandwich.periods import lagged_meat, periods
-from ccvreg._sums.base import Sums
-from ccvreg._sums.effects import count_params
+from ccvreg._sums.base import Sums, count_params
 from ccvreg.exceptions import NotApplicableError
 
 
-def thompson(sums: Sums, sampling: Sampling, *, maxlags: int | None = None) -> Estimate:
+def thompson(sums: Sums, *, maxlags: int | None = None) -> Estimate:
     """Sum score score' over the pairs of rows in one unit, or at most `maxlags` periods apart."""
     fit, rows = sums.fit, sums.rows
     line = periods(rows, maxlags, "Thompson")

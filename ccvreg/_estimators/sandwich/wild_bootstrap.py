@@ -11,7 +11,6 @@ from ccvreg._arrays.kernels import spans
 from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -67,9 +66,7 @@ class Multipliers:
                 yield support[generator.integers(base, size=shape, dtype=np.uint8)]
 
 
-def wild_bootstrap(
-    sums: Sums, sampling: Sampling, *, n_boot: int = 9999, rng: options.Seed = options.DEFAULT_SEED
-) -> Estimate:
+def wild_bootstrap(sums: Sums, *, n_boot: int = 9999, rng: options.Seed) -> Estimate:
     """The mean square of Σ sign · score about the estimate. With every pattern it is CR0."""
     scores = sums.clusters.scores
     signs = Multipliers("rademacher", len(scores), n_boot, rng)

@@ -20,8 +20,8 @@ from ccvreg._arrays.kernels import (
     stable_order,
 )
 from ccvreg._common.types import Array
-from ccvreg._sums.base import CellMoments, CellSums, Halves, Sums
-from ccvreg._sums.effects import coarser_effect, count_params, restored_effects
+from ccvreg._sums.base import CellMoments, CellSums, Halves, Sums, count_params
+from ccvreg._sums.effects import restored_effects
 from ccvreg.exceptions import InputError
 
 
@@ -32,12 +32,9 @@ class RowCells(CellSums):
 
     def __init__(self, sums: Sums, arm: Array, units: Grouping | None) -> None:
         clusters, rows = sums.clusters, sums.rows
-        x, groups, by = rows.x, rows.groups[0], (clusters.codes, clusters.size)
-        restored = restored_effects(rows.absorbed, groups, clusters, x, rows.weights)
-        totals = group_sum(restored, *by, rows.weights)
-        super().__init__(sums, totals, coarser_effect(rows.absorbed, groups, clusters.codes))
-        if restored.size:
-            x = np.asfortranarray(np.hstack([x, restored]))
+        restored = restored_effects(clusters)
+        super().__init__(sums, restored)
+        x = np.asfortranarray(np.hstack([rows.x, restored])) if restored.size else rows.x
         self._x = (self.within.T @ x.T).T if self.fixed_effects else x
 
         self._fit, self._n_cells = sums.fit, self.count.size

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
-from ccvreg._arrays.grouping import is_nested
 from ccvreg._arrays.kernels import Grouper, group_batches, group_sum
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
-from ccvreg._sums.base import ClusterSums, Rows, canonical_order
-from ccvreg._sums.effects import count_params, hides_dummies
+from ccvreg._sums.base import ClusterSums, Rows, in_canonical_order
+from ccvreg._sums.effects import hides_dummies
 
 
 class RowClusters(ClusterSums):
@@ -22,24 +20,10 @@ class RowClusters(ClusterSums):
         groups = rows.groups[0]
         sizes = np.bincount(groups.codes, minlength=groups.size)
         ssr = group_sum(rows.resid[:, None], groups.codes, groups.size, rows.weighted_resid)
-        order = canonical_order(sizes, ssr[:, 0])
-        self.rows = rows
-        self.codes = np.argsort(order)[groups.codes]
-        self.name, self.labels, self.sizes = groups.name, groups.labels[order], sizes[order]
+        super().__init__(fit, rows, in_canonical_order(groups, sizes, ssr[:, 0]))
+        self.sizes = np.sort(sizes)
         self.scores = group_sum(rows.x, self.codes, self.size, rows.weighted_resid)
-        self.n_params = count_params(fit, rows.absorbed, [groups])
-        self.absorbed = any(is_nested(effect, groups) for effect in rows.absorbed)
         self.dummies_beside_effects = hides_dummies(rows.absorbed, groups, rows.exog, rows.weights)
-
-    @cached_property
-    def weight_sum(self) -> Array:
-        if self.rows.weights is None:
-            return self.sizes.astype(float)
-        return np.bincount(self.codes, self.rows.weights, self.size)
-
-    @cached_property
-    def x_total(self) -> Array:
-        return group_sum(self.rows.x, self.codes, self.size, self.rows.weights)
 
     def grams(self) -> Iterator[tuple[slice, Array]]:
         x, weights = self.rows.x, self.rows.weights

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from functools import cached_property
 
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
@@ -18,7 +17,7 @@ from ccvreg._families.base import Family, Working
 from ccvreg._sums.base import Rows, Sums
 from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
-from ccvreg.exceptions import InputError
+from ccvreg.exceptions import InputError, NotApplicableError
 
 
 class RowSums(Sums):
@@ -36,24 +35,17 @@ class RowSums(Sums):
         self.family, self.fit, self.cluster_counts = family, working.fit, design.cluster_counts
         self._units = design.assignment
         self.assignment = None if self._units is None else self._units.name
-        self._rows = Rows(
-            working.x,
-            working.resid,
-            working.weights,
-            design.groups,
-            design.time,
-            design.absorbed,
-            exog,
-        )
-
-    @property
-    @abstractmethod
-    def assigned(self) -> tuple[Treatment, Array]:
-        """The treatment, and each row's arm."""
+        keys = design.groups, design.time, design.absorbed
+        self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
 
     @property
     def rows(self) -> Rows:
         return self._rows
+
+    @cached_property
+    def assigned(self) -> tuple[Treatment, Array]:
+        """The treatment, and each row's arm. `ModelSums` finds them; a simulation sets them."""
+        raise NotApplicableError("This needs a treatment.")
 
     @property
     def treatment(self) -> Treatment:

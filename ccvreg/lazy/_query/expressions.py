@@ -13,9 +13,9 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from ccvreg._notes import listing, suggestion
+from ccvreg._design.terms import column_name, names_in
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.lazy._sources.engines import Column, Kind
+from ccvreg.lazy._sources.engines import Column, Kind, no_column
 
 Binary = Callable[[nw.Expr, nw.Expr], nw.Expr]
 
@@ -121,24 +121,6 @@ def is_call(node: ast.AST, name: str) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
 
 
-def column_name(node: ast.AST) -> str | None:
-    """Return the name if `node` is ``name`` or ``Q("name")``."""
-    if isinstance(node, ast.Call) and is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
-        return str(node.args[0].value)
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def names_in(node: ast.AST) -> list[str]:
-    """List the names in `node` that may be columns."""
-    name = column_name(node)
-    if name is not None:
-        return [name]
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        children.remove(node.func)
-    return [name for child in children for name in names_in(child)]
-
-
 class Translator:
     """Turns syntax into a `Column`. Names are `columns`, or else the caller's `variables`."""
 
@@ -177,10 +159,7 @@ class Translator:
             return self._variables[name]
         if name in ("np", "numpy"):
             return np
-        raise InputError(
-            f"The data have no column {name!r}.{suggestion(name, self._all_names)} "
-            f"The columns are {listing(map(repr, self._all_names), 12)}."
-        )
+        raise no_column(name, self._all_names)
 
     def _constant(self, node: ast.expr, value: Any) -> Column:
         if isinstance(value, bool | np.bool_):

@@ -16,9 +16,10 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import representatives
 from ccvreg._common.types import Array
 from ccvreg._design import ids, terms
+from ccvreg._design.terms import column_name, names_in
 from ccvreg._notes import listing
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.lazy._query.expressions import Translator, column_name, is_call, names_in, parse
+from ccvreg.lazy._query.expressions import Translator, is_call, parse
 from ccvreg.lazy._sources.engines import Column
 
 MAX_COLUMNS = 2000

@@ -19,7 +19,7 @@ from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import Note
 from ccvreg._storage import storable
-from ccvreg._sums.base import canonical_order
+from ccvreg._sums.base import in_canonical_order
 from ccvreg._sums.effects import hides_dummies
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Regressors
@@ -70,7 +70,8 @@ def fit_plan(plan: Plan) -> Fitted:
     moments, solved = _converge(scan, regressors, profile, effects)
     order = np.arange(len(arm))
     if groups:
-        groups[0] = _in_canonical_order(groups[0], scan.count, solved.ssr)
+        totals = (np.bincount(groups[0].codes, each) for each in (scan.count, solved.ssr))
+        groups[0] = in_canonical_order(groups[0], *totals)
         order = np.lexsort((arm, groups[0].codes))
     patterns, squares = _tables(scan, moments, solved, profile, order)
     sums = LazySums(
@@ -147,11 +148,6 @@ def _converge(
         "The regressors are too nearly collinear to be fitted from sums. Centre the variables "
         "in powers and interactions, or load the data and use ccvreg.ols."
     )
-
-
-def _in_canonical_order(groups: Grouping, count: Array, ssr: Array) -> Grouping:
-    order = canonical_order(np.bincount(groups.codes, count), np.bincount(groups.codes, ssr))
-    return Grouping(groups.name, np.argsort(order)[groups.codes], groups.labels[order])
 
 
 def _tables(

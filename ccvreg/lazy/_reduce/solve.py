@@ -6,19 +6,18 @@ These have the data's Gram matrix, so absorbing and QR apply to them as they wou
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ccvreg._arrays.absorb import absorb, count_levels
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import WORK_SIZE, compact, group_sum, representatives, spans
-from ccvreg._arrays.solve import RANK_TOLERANCE, coefficient_maps
+from ccvreg._arrays.kernels import compact, group_sum, representatives
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
+from ccvreg._families.least_squares import RANK_TOLERANCE, coefficient_maps, triangular_factor
 from ccvreg.lazy._query.formula import Regressors
 from ccvreg.lazy._query.moments import Moments
 
@@ -92,9 +91,7 @@ def solve(
     within = _roots(moments, profile, len(example)) @ moves.transpose(0, 2, 1)
     within = within.reshape(-1, n_columns + 1)
 
-    triangle: Any = np.zeros((n_columns + 1,) * 2)
-    for block in _batches(table, np.sqrt(weight_sum), within):
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    triangle = triangular_factor((table, np.sqrt(weight_sum)), (within, None))
     norms = np.linalg.norm(triangle[:, :-1], axis=0)
     flat = norms**2 <= 1e-27 * weight_sum.sum() * centre[:-1] ** 2
     scale = np.where(flat, 1, norms)
@@ -122,7 +119,7 @@ def solve(
     ssr = weight_sum * resid**2 + np.maximum(scatter[:, k, k], 0)
     total = weight_sum @ outcome**2 + within[:, -1] @ within[:, -1]
 
-    levels = count_levels(effects) - (constant is not None) if effects else 0
+    levels = count_levels(effects, constant is not None)
     spans_constant = bool(effects) or np.sum((weight_sum @ x) ** 2) > (1 - 1e-9) * weight_sum.sum()
     fit = Regression(
         names=regressors.names,
@@ -183,12 +180,3 @@ def _roots(moments: Moments, profile: Array, n_profiles: int) -> Array:
         scatter.reshape(-1, width, width) / scale / scale.swapaxes(1, 2)
     )
     return np.sqrt(np.where(values > 1e-10, values, 0))[..., None] * vectors.swapaxes(1, 2) * scale
-
-
-def _batches(table: Array, root: Array, within: Array) -> Iterator[Array]:
-    width = table.shape[1]
-    budget = max(WORK_SIZE // 4, 8 * width**2)
-    for rows in spans(len(table), width, budget):
-        yield table[rows] * root[rows, None]
-    for rows in spans(len(within), width, budget):
-        yield within[rows]

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import group_sum, spans
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
@@ -16,8 +16,8 @@ from ccvreg._evidence.base import Evidence
 from ccvreg._families.base import Regression
 from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._storage import storable
-from ccvreg._sums.base import CellMoments, CellSums, ClusterSums, Rows, Sums
-from ccvreg._sums.effects import coarser_effect, count_params, restored_effects
+from ccvreg._sums.base import CellMoments, CellSums, ClusterSums, Rows, Sums, count_params
+from ccvreg._sums.effects import restored_effects
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all, sum_products
 
@@ -102,24 +102,12 @@ class LazySums(Sums):
 
 class LazyClusters(ClusterSums):
     def __init__(self, sums: LazySums) -> None:
-        groups, patterns = sums.groups[0], sums.patterns
-        self.codes, self._patterns = groups.codes, patterns
-        self.name, self.labels = groups.name, groups.labels
-        self.sizes = np.bincount(groups.codes, patterns.count).astype(np.int64)
-        self.scores = group_sum(
-            patterns.scores(patterns.x, patterns.resid), groups.codes, self.size
-        )
-        self.n_params = count_params(sums.fit, sums.effects, [groups])
-        self.absorbed = any(is_nested(effect, groups) for effect in sums.effects)
+        self._patterns = patterns = sums.patterns
+        means = replace(sums.score_rows, x=patterns.x, weights=patterns.weight_sum)
+        super().__init__(sums.fit, means, sums.groups[0])
+        self.sizes = np.bincount(self.codes, patterns.count).astype(np.int64)
+        self.scores = group_sum(sums.score_rows.x, self.codes, self.size)
         self.dummies_beside_effects = sums.dummies_beside_effects
-
-    @cached_property
-    def weight_sum(self) -> Array:
-        return np.bincount(self.codes, self._patterns.weight_sum)
-
-    @cached_property
-    def x_total(self) -> Array:
-        return group_sum(self._patterns.x, self.codes, self.size, self._patterns.weight_sum)
 
     def grams(self) -> Iterator[tuple[slice, Array]]:
         factors = self._patterns.gram_factors(self._patterns.x)
@@ -129,19 +117,15 @@ class LazyClusters(ClusterSums):
 
 class LazyCells(CellSums):
     def __init__(self, sums: LazySums) -> None:
-        clusters, groups, patterns = sums.clusters, sums.groups[0], sums.patterns
         # Units may cut across patterns, so only what is constant in a cluster is added for them.
-        x, weights, has_units = patterns.x, patterns.weight_sum, sums.assignment is not None
-        restored = restored_effects(sums.effects, groups, clusters, x, weights, has_units)
-        totals = group_sum(restored, clusters.codes, clusters.size, weights)
-        super().__init__(sums, totals, coarser_effect(sums.effects, groups, clusters.codes))
-
+        restored = restored_effects(sums.clusters, only_coarse=sums.assignment is not None)
+        super().__init__(sums, restored)
         self._fit, self._cell, self._n_cells = sums.fit, sums.cell, self.count.size
         self._own_squares, self._set_cell, on_sets = sums.squares, self._cell, restored
         if sums.units is not None:
             self._set_cell, example = np.unique(self._cell, return_index=True)
             self._own_squares, on_sets = sums.units.squares, restored[example]
-        self._patterns = rebased(patterns, self.within, restored)
+        self._patterns = rebased(sums.patterns, self.within, restored)
         self._squares = rebased(self._own_squares, self.within, on_sets)
 
     def _by_cell(self, table: Array) -> Array:

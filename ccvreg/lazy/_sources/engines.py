@@ -60,10 +60,7 @@ class Source:
     def position(self, name: str) -> int:
         """Find a column by the user's name."""
         if name not in self.names:
-            raise InputError(
-                f"The data have no column {name!r}.{suggestion(name, self.names)} "
-                f"The columns are {listing(map(repr, self.names), 12)}."
-            )
+            raise no_column(name, self.names)
         if self.names.count(name) > 1:
             raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
         return self.names.index(name)
@@ -222,6 +219,11 @@ class FileSource(RelationSource):
 
     def unreadable(self, error: Exception) -> InputError:
         return damaged(error)
+
+
+def no_column(name: str, names: Sequence[str]) -> InputError:
+    known = f"The columns are {listing(map(repr, names), 12)}."
+    return InputError(f"The data have no column {name!r}.{suggestion(name, names)} {known}")
 
 
 def damaged(error: Exception) -> InputError:
