@@ -7,6 +7,11 @@ import numpy as np
 from ccvreg._common.types import Array
 
 
+def flip(matrices: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    return matrices.swapaxes(-1, -2)
+
+
 def outer_sum(vectors: Array, weights: Array | None = None) -> Array:
     """Return Σ weight · v v' over all leading axes of `vectors`."""
     flat = vectors.reshape(-1, vectors.shape[-1])

@@ -73,10 +73,8 @@ class CellMoments:
     """[g, A, P]. Σ v over units."""
     square: Array
     """[g, A, P, P]. Σ v v' over units."""
-    x_mean: Array | None = None
-    """[g, A, r]. The weighted mean of x, with fixed effects."""
-    u_mean: Array | None = None
-    """[g, A]. The weighted mean of û, with fixed effects."""
+    centres: Array | None = None
+    """[g, A, r + 1]. The weighted means of x and then û, with fixed effects."""
 
 
 @dataclass(frozen=True)

@@ -85,8 +85,8 @@ def cluster_effects(sums: Sums, arm: int, base: int) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         for part in cells.moments():
             run = part.clusters
-            if part.u_mean is not None:
-                mean[run], weight_sum[run] = part.u_mean, part.total[..., -1]
+            if part.centres is not None:
+                mean[run], weight_sum[run] = part.centres[..., -1], part.total[..., -1]
                 scatter[run] = part.square[..., -2, -2]
                 continue
             one = np.pad(one, (0, part.total.shape[-1] - len(one)))

@@ -11,6 +11,7 @@ import pandas as pd
 from ccvreg._common import options
 from ccvreg._common.options import canonical, reject_unknown
 from ccvreg._inference import registry
+from ccvreg._inference.analysis import check_options
 from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError
 from ccvreg.simulate import _checks
@@ -150,18 +151,17 @@ def _estimators(cov_types: Any, cov_kwds: Any) -> dict[str, dict[str, Any]]:
     tables = cov_kwds.values() if isinstance(cov_kwds, Mapping) else [None]
     if not all(isinstance(table, Mapping) for table in tables):
         raise InputError("cov_kwds must give options by estimator: {'TSCB': {'n_boot': 2000}}.")
-    chosen = {name: registry.find(name) for name in map(_registered, names)}
-    found = {name: dict(entry.study_options if entry else {}) for name, entry in chosen.items()}
-    for key, given in cov_kwds.items():
-        name, given = _registered(key), canonical(given)
-        if name not in chosen:
-            raise InputError(f"cov_kwds has options for {name}, which is not among cov_types.")
-        entry = chosen[name]
-        checks = {} if entry is None else entry.options
-        fixed = () if entry is None else ("rng", *entry.row_options)
-        reject_unknown(given, [o for o in checks if o not in fixed], f"In a study, {name}")
-        found[name] |= {option: checks[option](option, value) for option, value in given.items()}
-    return found
+    given = {_registered(name): canonical(table) for name, table in cov_kwds.items()}
+    chosen: dict[str, dict[str, Any]] = {name: {} for name in map(_registered, names)}
+    for name in given.keys() - chosen.keys():
+        raise InputError(f"cov_kwds has options for {name}, which is not among cov_types.")
+    for name in chosen:
+        entry, own = registry.find(name), given.get(name, {})
+        free = [o for o in entry.options if o not in ("rng", *entry.row_options)] if entry else []
+        reject_unknown(own, free, f"In a study, {name}")
+        if entry:
+            chosen[name] = check_options(entry, {**entry.study_options, **own}, None)
+    return chosen
 
 
 def _registered(name: Any) -> str:

@@ -5,7 +5,7 @@ Beside the letters of ``_sums.base``, U counts assignment units and C controls.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,6 +106,22 @@ class Frame:
     def means(self) -> Array:
         """[A]. The mean of each potential outcome."""
         return np.average(self.outcomes, axis=0, weights=self.row_weights)
+
+    def sorted(self) -> Frame:
+        """Sort the rows by cluster and unit, and number the units in that order."""
+        unit = self.unit
+        if unit is not None:
+            unit = np.unique(self.cluster * (unit.max() + 1) + unit, return_inverse=True)[1]
+        order = np.argsort(self.cluster if unit is None else unit, kind="stable")
+        return replace(
+            self,
+            outcomes=np.ascontiguousarray(self.outcomes[order]),
+            cluster=self.cluster[order],
+            unit=None if unit is None else unit[order],
+            weights=None if self.weights is None else self.weights[order],
+            controls=self.controls[order],
+            absorbed={name: codes[order] for name, codes in self.absorbed.items()},
+        )
 
     def contrasts(self) -> dict[str, Array]:
         """Return each pair of arms by name, as weights [A] on the arms."""

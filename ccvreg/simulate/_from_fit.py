@@ -19,7 +19,8 @@ from ccvreg._sums.memory.cells import RowCells
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.simulate import _deconvolve
 from ccvreg.simulate._design import Design
-from ccvreg.simulate._population import Population, arrange
+from ccvreg.simulate._frame import Frame
+from ccvreg.simulate._population import Population
 
 _SMALLEST_FRACTION = 1e-6
 """Smaller fractions are raised to this, which changes no variance visibly."""
@@ -81,7 +82,7 @@ def from_fit(results: Any, *, shrink: bool = True) -> tuple[Population, Design]:
         for j in range(exog.shape[1])
         if j not in columns and not is_constant_within(exog[:, j], *by)
     ]
-    frame = arrange(
+    frame = Frame(
         outcomes=base[:, None] + effects[cluster],
         cluster=cluster,
         unit=None if cells.units is None else cells.units.codes,
@@ -94,14 +95,12 @@ def from_fit(results: Any, *, shrink: bool = True) -> tuple[Population, Design]:
         },
         arms=sums.treatment.arms,
         control_names=tuple(sums.fit.names[j] for j in controls),
-    )
-    frame = replace(
-        frame,
         cluster_copies=_copies(len(cells.count), q),
         unit_copies=_copies(int(cells.sizes.sum()), p),
     )
     fit = _deconvolve.likeliest_probabilities if shrink else _deconvolve.observed_probabilities
-    return Population._of(frame), Design(fit(cells.count), unit_fraction=p, cluster_fraction=q)
+    design = Design(fit(cells.count), unit_fraction=p, cluster_fraction=q)
+    return Population._of(frame.sorted()), design
 
 
 def analysis_of(results: Any) -> Analysis:

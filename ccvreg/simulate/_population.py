@@ -83,7 +83,7 @@ class Population:
         arms = tuple(map(str, labels))
         if len(set(arms)) < n_arms:
             raise InputError(f"The columns of outcomes need distinct names, not {listing(arms)}.")
-        self._frame = arrange(table, cluster, unit, omega, traits, {}, arms, names)
+        self._frame = Frame(table, cluster, unit, omega, traits, {}, arms, names).sorted()
 
     @classmethod
     def _of(cls, frame: Frame) -> Population:
@@ -194,32 +194,6 @@ class Population:
         n_controls = len(frame.control_names) + len(frame.absorbed)
         parts += [counted(n_controls, "control")] * bool(n_controls)
         return f"<Population: {', '.join(parts)}>"
-
-
-def arrange(
-    outcomes: Array,
-    cluster: Array,
-    unit: Array | None,
-    weights: Array | None,
-    controls: Array,
-    absorbed: dict[str, Array],
-    arms: tuple[str, ...],
-    control_names: tuple[str, ...],
-) -> Frame:
-    """Sort the rows by cluster and unit, and number the units in that order."""
-    if unit is not None:
-        unit = np.unique(cluster * (unit.max() + 1) + unit, return_inverse=True)[1]
-    order = np.argsort(cluster if unit is None else unit, kind="stable")
-    return Frame(
-        outcomes=np.ascontiguousarray(outcomes[order]),
-        cluster=cluster[order],
-        unit=None if unit is None else unit[order],
-        weights=None if weights is None else weights[order],
-        controls=controls[order],
-        absorbed={name: codes[order] for name, codes in absorbed.items()},
-        arms=arms,
-        control_names=control_names,
-    )
 
 
 def checked_frame(population: Population, design: Design, fixed_effects: bool = False) -> Frame:

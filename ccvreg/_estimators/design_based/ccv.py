@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccvreg._arrays.kernels import spans
-from ccvreg._arrays.matrices import outer_sum
+from ccvreg._arrays.matrices import flip, outer_sum
 from ccvreg._common import options
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
@@ -132,10 +132,10 @@ def _term(cells: CellSums, halves: Halves) -> Array:
     effect = np.einsum("sga,sgat->sgt", _effect_weights(cells, first), halves.total[:, 0])
     total = halves.total[:, 1].sum(axis=2)
     centred = total - size * effect
-    cross = _transposed(effect) @ (total + centred) / 2
-    squares = halves.square - cross - _transposed(cross)
+    cross = flip(effect) @ (total + centred) / 2
+    squares = halves.square - cross - flip(cross)
     share = np.maximum(size.sum(axis=1), 1)[..., None] / cells.sizes.sum()
-    return (_transposed(centred) @ centred - (1 - share) * squares) / share**2
+    return (flip(centred) @ centred - (1 - share) * squares) / share**2
 
 
 def _expected_term(cells: CellSums, second: Array) -> Array:
@@ -161,10 +161,6 @@ def _expected_term(cells: CellSums, second: Array) -> Array:
 def _effect_weights(cells: CellSums, first: Array) -> Array:
     """Return what turns cell sums into a cluster's effect; zero if either cell is empty."""
     return (first > 0).all(axis=2, keepdims=True) * cells.shares / np.maximum(first, 1)
-
-
-def _transposed(stack: Array) -> Array:
-    return stack.transpose(0, 2, 1)
 
 
 def _noise(draws: Array) -> float:

@@ -16,7 +16,7 @@ from ccvreg._sums.base import CellMoments
 
 @dataclass(frozen=True)
 class Moments:
-    """`CellMoments` per unit drawn. `centres` [g, A, r + 1] holds the means of x and then û."""
+    """`CellMoments` per unit drawn."""
 
     cell_gram: Array
     mean: Array
@@ -28,10 +28,7 @@ class Moments:
         n = np.maximum(count, 1)[..., None]
         mean = sums.total / n
         cov = sums.square / n[..., None] - mean[..., :, None] * mean[..., None, :]
-        centres = None
-        if sums.x_mean is not None and sums.u_mean is not None:
-            centres = np.concatenate([sums.x_mean, sums.u_mean[..., None]], axis=-1)
-        return cls(sums.gram / n[..., None], mean, cov, centres)
+        return cls(sums.gram / n[..., None], mean, cov, sums.centres)
 
     @property
     def width(self) -> int:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccvreg._arrays.kernels import WORK_SIZE, stable_order
+from ccvreg._arrays.matrices import flip
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.within import Within
@@ -33,10 +34,6 @@ class Compressed:
         """Return the eigenvalues [g, m] of the hat blocks, and x and û in their eigenvectors."""
         values, vectors = np.linalg.eigh(self.x @ flip(self.x))
         return values, flip(vectors) @ self.x, np.einsum("gmi,gm->gi", vectors, self.resid)
-
-
-def flip(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
 
 
 def width(within: Within) -> int:

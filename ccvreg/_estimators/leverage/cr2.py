@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ccvreg._arrays.matrices import outer_sum
+from ccvreg._arrays.matrices import flip, outer_sum
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
-from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters, flip
+from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
 from ccvreg._estimators.leverage.cr2_weights import compress_weighted
 from ccvreg._estimators.leverage.influence import lone_cluster_notes
 from ccvreg._estimators.leverage.satterthwaite import Adjusted, Satterthwaite

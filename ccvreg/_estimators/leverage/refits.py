@@ -9,9 +9,10 @@ import numpy as np
 
 from ccvreg._arrays.absorb import MAX_DIRECT
 from ccvreg._arrays.kernels import WORK_SIZE, joined, spans
+from ccvreg._arrays.matrices import flip
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, flip, width
+from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, width
 from ccvreg._estimators.leverage.within import Within
 from ccvreg.exceptions import NotApplicableError
 

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccvreg._arrays.kernels import spans
-from ccvreg._arrays.matrices import outer_sum, whiten
+from ccvreg._arrays.matrices import flip, outer_sum, whiten
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.compress import flip
 
 
 @dataclass(frozen=True)
@@ -55,13 +54,13 @@ class Satterthwaite:
         steep = np.concatenate([part.steep for part in self.parts])
         if count > len(steep):
             return np.nan
-        seen = [_times(part.seen, targets.T) for part in self.parts]
+        seen = [np.tensordot(part.seen, targets.T, 1) for part in self.parts]
         forward, _ = whiten(np.sum([outer_sum(a) for a in seen], axis=0), 1e-10)
         if forward.shape[1] < count:  # The variance is zero whatever the outcome.
             return len(steep) - 1.0 if count == 1 else np.nan
         own, first, second = [], [], []
         for part, a in zip(self.parts, seen, strict=True):
-            a = flip(_times(a, forward))
+            a = flip(np.tensordot(a, forward, 1))
             own.append(_size(a @ flip(a)).sum())
             first.append(a @ part.left)
             if part.right is not None:
@@ -71,10 +70,6 @@ class Satterthwaite:
             other = np.concatenate(second)
             left, right = np.concatenate([left, other], 2), np.concatenate([other, left], 2)
         return float(count * (count + 1) / (sum(own) + _between(left, right, steep)))
-
-
-def _times(stack: Array, matrix: Array) -> Array:
-    return np.tensordot(stack, matrix, 1)
 
 
 def _size(matrices: Array) -> Array:

@@ -100,8 +100,7 @@ class RowCells(CellSums):
                 square += grouper.gram(vectors)
             tables = [t.reshape(-1, n_arms, *t.shape[1:]) for t in (gram, total, square)]
             if means is not None:
-                centres = means.T.reshape(n_clusters, n_arms, -1)[run]
-                tables += [centres[..., :-1], centres[..., -1]]
+                tables.append(means.T.reshape(n_clusters, n_arms, -1)[run])
             yield CellMoments(run, *tables)
 
     def _cell_means(self) -> Array:

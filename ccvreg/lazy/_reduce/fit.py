@@ -66,14 +66,13 @@ def fit_plan(plan: Plan) -> Fitted:
             )
     notes = [*plan.source.notes, *scan.notes, *label_notes(scan)]
 
-    profile = slope_profiles(regressors)
-    moments, solved = _converge(scan, regressors, profile, effects)
+    moments, solved = _converge(scan, regressors, effects)
     order = np.arange(len(arm))
     if groups:
         totals = (np.bincount(groups[0].codes, each) for each in (scan.count, solved.ssr))
         groups[0] = in_canonical_order(groups[0], *totals)
         order = np.lexsort((arm, groups[0].codes))
-    patterns, squares = _tables(scan, moments, solved, profile, order)
+    patterns, squares = _tables(moments, solved.patterns, order)
     sums = LazySums(
         solved.fit,
         patterns,
@@ -132,15 +131,15 @@ def _effects(scan: FirstScan) -> list[Grouping]:
 
 
 def _converge(
-    scan: FirstScan, regressors: Regressors, profile: Array, effects: list[Grouping]
+    scan: FirstScan, regressors: Regressors, effects: list[Grouping]
 ) -> tuple[Moments, Solved]:
     """Solve, and scan again about the fit until its residuals are the ones that were summed.
 
     Without numeric terms the first scan is usually enough. With them, one more scan is.
     """
-    moments, n_rows = scan.moments, int(scan.count.sum())
+    moments, profile = scan.moments, slope_profiles(regressors)
     for _ in range(_MAX_RESCANS + 1):
-        solved = solve(regressors, profile, moments, scan.origin, effects, n_rows)
+        solved = solve(regressors, profile, moments, scan.origin, effects, scan.count)
         if moments.powers is not None and solved.settled and not cancels(moments, profile):
             return moments, solved
         moments = scan.rescan(improve(moments, solved.slopes, profile, scan.origin))
@@ -150,21 +149,12 @@ def _converge(
     )
 
 
-def _tables(
-    scan: FirstScan, moments: Moments, solved: Solved, profile: Array, order: Array
-) -> tuple[Patterns, Squares]:
+def _tables(moments: Moments, found: Patterns, order: Array) -> tuple[Patterns, Squares]:
+    """Put the patterns in `order`, and describe their rows about d = 0 for the squares."""
     assert moments.powers is not None
-    x, resid, slopes, profile = (
-        solved.x[order],
-        solved.resid[order],
-        solved.x_slopes,
-        profile[order],
-    )
-    count, weight_sum, mean = scan.count[order], moments.weight_sum[order], moments.mean[order]
-    at_zero = x.copy()
-    for j in range(slopes.shape[2]):
-        at_zero -= slopes[profile, :, j] * mean[:, j, None]
-    return (
-        Patterns(count, weight_sum, x, resid, slopes, profile, solved.scatter[order]),
-        Squares(at_zero, resid - mean[:, -1], slopes, profile, moments.powers[order]),
-    )
+    patterns = replace(found, **{n: v[order] for n, v in vars(found).items() if n != "slopes"})
+    at_zero, mean, profile = patterns.x.copy(), moments.mean[order], patterns.profile
+    for j in range(found.slopes.shape[2]):
+        at_zero -= found.slopes[profile, :, j] * mean[:, j, None]
+    resid = patterns.resid - mean[:, -1]
+    return patterns, Squares(at_zero, resid, found.slopes, profile, moments.powers[order])

@@ -20,21 +20,15 @@ from ccvreg._families.base import Regression
 from ccvreg._families.least_squares import RANK_TOLERANCE, coefficient_maps, triangular_factor
 from ccvreg.lazy._query.formula import Regressors
 from ccvreg.lazy._query.moments import Moments
+from ccvreg.lazy._reduce.tables import Patterns
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A fit, described by pattern: x = `x` + `x_slopes`[profile] @ (d - its mean)."""
+    """A fit, described by pattern, in the first scan's order."""
 
     fit: Regression
-    x: Array
-    """[P, r]. The mean of the regressors, in the working basis."""
-    x_slopes: Array
-    """[S, r, k]."""
-    resid: Array
-    """[P]. The mean residual."""
-    scatter: Array
-    """[P, k + 1, k + 1]. The squares of d and the residual, about their means."""
+    patterns: Patterns
     slopes: Array
     """[P, k]. The fitted outcome's slopes on the features."""
     settled: bool
@@ -67,10 +61,10 @@ def solve(
     moments: Moments,
     origin: Array,
     effects: Sequence[Grouping],
-    n_rows: int,
+    count: Array,
 ) -> Solved:
     at, weight_sum, constant = moments.coordinates, moments.weight_sum, regressors.constant
-    offsets = moments.offsets(origin)
+    offsets, n_rows = moments.offsets(origin), int(count.sum())
     table, centre = _means(regressors, offsets, origin, weight_sum)
     exog, outcome = table[:, :-1].copy(), table[:, -1].copy()
     if effects:
@@ -131,13 +125,10 @@ def solve(
         spans_constant=bool(spans_constant),
         absorbed={effect.name: effect.size for effect in effects},
     )
-    inside = (within[:, :-1] ** 2).sum(axis=0)
+    x_slopes, inside = rotation.T @ moves[:, :-1, :k], (within[:, :-1] ** 2).sum(axis=0)
     return Solved(
         fit=fit,
-        x=x,
-        x_slopes=rotation.T @ moves[:, :-1, :k],
-        resid=resid,
-        scatter=scatter,
+        patterns=Patterns(count, weight_sum, x, resid, x_slopes, profile, scatter),
         slopes=slopes,
         settled=bool(abs(np.sum(moved * drift)) <= 1e-17 * ssr.sum() + 1e-28 * total),
         exog=exog,

@@ -150,12 +150,12 @@ class LazyCells(CellSums):
         if self.fixed_effects:
             means = group_sum(np.column_stack([x, resid]), *by, patterns.weight_sum)
             means /= np.where(weight_sum > 0, weight_sum, 1)
-            centres = [means[:, :-1], means[:, -1]]
-            x, resid = x - centres[0][self._cell], resid - centres[1][self._cell]
+            centres = [means]
+            x, resid = x - means[self._cell, :-1], resid - means[self._cell, -1]
             squares = replace(
                 squares,
-                x=squares.x - centres[0][self._set_cell],
-                resid=squares.resid - centres[1][self._set_cell],
+                x=squares.x - means[self._set_cell, :-1],
+                resid=squares.resid - means[self._set_cell, -1],
             )
         total = group_sum(patterns.scores(x, resid), *by)
         if self.fixed_effects:
