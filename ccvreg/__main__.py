@@ -1,7 +1,5 @@
 """``python -m ccvreg``: the college premium in the 2000 census, with five standard errors."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 

@@ -1,7 +1,5 @@
 """Notes that travel with a result, and the wording that messages share."""
 
-from __future__ import annotations
-
 import difflib
 import sys
 import warnings

@@ -9,8 +9,6 @@ cannot move: ``_notes``, ``_report.summary``, ``_report.grid``, ``_report.sheet`
 ``_hypothesis.result``, ``simulate._design``, ``simulate._frame`` and ``simulate._population``.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import importlib
 import pickle

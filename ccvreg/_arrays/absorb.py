@@ -1,7 +1,5 @@
 """Absorbing fixed effects, and recovering them for predictions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Rows divided into clusters, periods, units or the levels of an effect."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ccvreg._arrays.kernels import is_constant_within

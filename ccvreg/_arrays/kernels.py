@@ -1,7 +1,5 @@
 """Grouped sums and cross-products of arrays, in pieces that stay in cache and in bounds."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """Operations on covariance matrices that do not depend on units of measurement."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._common.types import Array

@@ -1,7 +1,5 @@
 """The t distribution, which with infinite degrees of freedom is the normal."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

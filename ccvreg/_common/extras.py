@@ -1,7 +1,5 @@
 """Libraries that come with an extra, imported when first needed."""
 
-from __future__ import annotations
-
 import importlib
 from types import ModuleType
 

@@ -1,7 +1,5 @@
 """Checks of options' names and values, and the random numbers that a seed gives."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real

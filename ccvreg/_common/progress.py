@@ -1,7 +1,5 @@
 """Progress bars that appear only when someone is watching and waiting."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable
 from typing import Any

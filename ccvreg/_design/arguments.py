@@ -1,7 +1,5 @@
 """The names of the design arguments, and the sampling fractions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

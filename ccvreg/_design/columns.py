@@ -1,7 +1,5 @@
 """The columns that a formula uses: checked, and in types that patsy reads rightly and fast."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence

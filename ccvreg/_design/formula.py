@@ -1,7 +1,5 @@
 """From a formula and data to the outcome, the regressors and their `Sample`."""
 
-from __future__ import annotations
-
 import re
 import sys
 from collections import ChainMap

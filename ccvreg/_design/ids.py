@@ -1,7 +1,5 @@
 """Ids of any type, as integer codes. A missing or blank id has the code -1."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any

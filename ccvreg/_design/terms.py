@@ -1,7 +1,5 @@
 """The text of a formula: its parts, its terms, and the variables in them."""
 
-from __future__ import annotations
-
 import ast
 import math
 import re

@@ -1,7 +1,5 @@
 """Which regressors are the treatment, and which arm each row is in."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Warnings that too few clusters carry an estimate."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._notes import Note, listing

@@ -4,8 +4,6 @@ A need is a function of the sums and the method's name. If it is not met, it rai
 `NotApplicableError` with the reason and the way out. A method may also define a need of its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeAlias
 

@@ -1,7 +1,5 @@
 """How much more often units that share a cell share an arm than independent assignment implies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._arrays.kernels import group_sum

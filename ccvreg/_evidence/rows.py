@@ -1,7 +1,5 @@
 """The `View` of rows in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 

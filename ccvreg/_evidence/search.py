@@ -4,8 +4,6 @@ Each variable is first tried on a few small clusters. Most fail there, so the se
 nothing on sound data. What is found is weighed in ``_estimators.design_based.guards``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any

@@ -6,8 +6,6 @@ least squares that is the regression itself; for a GLM, the last step of its ite
 are in the letters of ``_sums.base``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Ordinary and weighted least squares, with absorbed effects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The contract of a test: the hypothesis that it is given, and its entry in the registry."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any

@@ -6,8 +6,6 @@ residuals impose the hypothesis and every cluster may take a path. The sample's 
 scored like the others, which makes the test exact in a balanced panel of exchangeable clusters.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 

@@ -1,7 +1,5 @@
 """The percentile-t test, from the pairs cluster bootstrap (Cameron, Gelbach and Miller, 2008)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._common import options

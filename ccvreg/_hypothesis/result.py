@@ -4,8 +4,6 @@ A *gap* is the estimate minus the hypothesised value. Each distribution gives a 
 as `gaps` the smallest and the largest whose p-value is above a level.
 """
 
-from __future__ import annotations
-
 import textwrap
 from dataclasses import dataclass, field
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Tests that first reduce each cluster to one number, and then use a t distribution."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

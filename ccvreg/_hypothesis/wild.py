@@ -5,8 +5,6 @@ v_h k's_h - (Gram_h k)' Σ v_g s_g. Imposing the hypothesis adds gap · Gram_g k
 s_g. Both are linear in the gap, so one set of draws gives the p-value of every hypothesis.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._arrays.kernels import WORK_SIZE, group_sum, spans

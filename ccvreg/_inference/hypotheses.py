@@ -1,7 +1,5 @@
 """Linear hypotheses about the coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The notes under a table: what was estimated, on what, and what was assumed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 

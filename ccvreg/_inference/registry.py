@@ -1,7 +1,5 @@
 """Every family, estimator and test. Adding one takes a module and an entry here."""
 
-from __future__ import annotations
-
 from ccvreg._common import options
 from ccvreg._estimators.base import Estimator
 from ccvreg._estimators.design_based import ca, ccv, ccv_bc, tscb

@@ -1,7 +1,5 @@
 """What the plots share: axes, colours, and text that stays text."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """A point per cluster: its treatment effect, or its influence on the estimate."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The results of a coverage study."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Curves of the standard error against q."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Users' text as literal text in HTML and LaTeX."""
 
-from __future__ import annotations
-
 import html as _html
 import re
 import unicodedata

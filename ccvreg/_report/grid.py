@@ -1,7 +1,5 @@
 """A titled table with notes, in text, HTML and LaTeX."""
 
-from __future__ import annotations
-
 import math
 import re
 import textwrap

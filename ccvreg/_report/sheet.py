@@ -1,7 +1,5 @@
 """The layout of a paper's table, in text, HTML and LaTeX."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """statsmodels' summaries, with the comparison, our notes, and users' text escaped."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Callable, Sequence

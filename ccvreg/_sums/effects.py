@@ -1,7 +1,5 @@
 """How absorbed effects relate to the clusters, from rows or from patterns of rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the data say about the design, and which standard error suits it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Which estimator to publish: Section VII of Abadie et al. (2023), and our own calibration."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Measures of clustering, from the same sums that the estimators use."""
 
-from __future__ import annotations
-
 from itertools import permutations
 
 import numpy as np

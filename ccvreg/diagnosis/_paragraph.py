@@ -1,7 +1,5 @@
 """The methods paragraph that a user can paste into a paper."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._common.version import __version__

@@ -1,7 +1,5 @@
 """The standard error as q, the share of clusters sampled, runs from 0 to 1."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

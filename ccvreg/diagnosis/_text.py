@@ -1,7 +1,5 @@
 """A `Diagnosis`, here `d`, as text and HTML."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The models: statsmodels' OLS and WLS, with a design."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from statsmodels.regression.linear_model import OLS, WLS

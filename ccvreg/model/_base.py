@@ -1,7 +1,5 @@
 """What the models of every family share: the design, formulas, fitting once, and pickling."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """From a statsmodels fit to ours."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Least squares as statsmodels' `WLS`: what `CausalClusterOLS` and `CausalClusterWLS` share."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The results classes. ``fit`` returns them inside statsmodels' ``RegressionResultsWrapper``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from statsmodels.regression.linear_model import OLSResults, RegressionResults

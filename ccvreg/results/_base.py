@@ -1,7 +1,5 @@
 """Inference and comparisons that in-memory and lazy results share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

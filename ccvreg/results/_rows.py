@@ -1,7 +1,5 @@
 """What results with rows in memory add: summaries, predictions, refits and pickling."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

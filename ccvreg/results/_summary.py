@@ -1,7 +1,5 @@
 """What goes into a summary beside statsmodels' tables: the comparisons and the notes."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Coverage studies."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

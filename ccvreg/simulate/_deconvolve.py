@@ -1,7 +1,5 @@
 """What varies between the clusters of a sample, once sampling noise is taken out."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, special
 

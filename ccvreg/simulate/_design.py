@@ -1,7 +1,5 @@
 """How a sample is drawn and assigned: Sections II.B and II.C of Abadie et al. (2023)."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Least squares on a simulated sample, straight from its arrays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A population and a design that resemble the data of a fit."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

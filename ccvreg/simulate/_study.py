@@ -1,7 +1,5 @@
 """Running replications, and scoring estimators on them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence

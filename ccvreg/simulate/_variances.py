@@ -5,8 +5,6 @@ few traits of the unit once its cluster's probabilities and its own arm are give
 16 are the variance of that sum. Written so, they extend to weights, units, arms and controls.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

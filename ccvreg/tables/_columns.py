@@ -1,7 +1,5 @@
 """What a column of a paper's table needs from a fit, whether it is ccvreg's or statsmodels'."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace

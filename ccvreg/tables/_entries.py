@@ -1,7 +1,5 @@
 """The coefficients of a paper's table: which are shown, and their numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """What stands under the coefficients of a paper's table: the design's rows, and the notes."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

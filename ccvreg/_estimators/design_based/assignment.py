@@ -1,7 +1,5 @@
 """How much the assignment probabilities vary between clusters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._arrays.kernels import compact, group_sum

@@ -1,7 +1,5 @@
 """The cluster-adjusted variance of Abadie, Athey, Imbens and Wooldridge (2017)."""
 
-from __future__ import annotations
-
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs

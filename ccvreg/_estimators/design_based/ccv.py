@@ -1,7 +1,5 @@
 """The causal cluster variance: equations 13, 14 and 20 of Abadie et al. (2023)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

@@ -3,8 +3,6 @@
 The steps and symbols are those of ``docs/formulas.md``.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -3,8 +3,6 @@
 Each of them supplies only the variance of the treatment's coefficients, from sums by cell.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any

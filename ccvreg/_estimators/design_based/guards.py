@@ -4,8 +4,6 @@ That design: within a cluster, each unit is assigned independently and with one 
 Each test runs at a level of 0.5% or less, so that warnings on sound designs stay rare.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary

@@ -4,8 +4,6 @@ They are built on HC0, as in Abadie et al. (2023), whose clusters are large. An 
 units takes 1/n of their squared residuals, so with matched pairs HC0 is half the true variance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

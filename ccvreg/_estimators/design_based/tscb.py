@@ -1,7 +1,5 @@
 """The two-stage cluster bootstrap: Algorithm 1 of Abadie et al. (2023)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

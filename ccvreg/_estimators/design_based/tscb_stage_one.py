@@ -1,7 +1,5 @@
 """Stage 1 of the two-stage cluster bootstrap: which clusters, and how many units of each arm."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

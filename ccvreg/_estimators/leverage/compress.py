@@ -5,8 +5,6 @@ cluster's regressors. So it can be taken on m rows, where m is at most the numbe
 and no matrix as large as a cluster squared is ever formed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

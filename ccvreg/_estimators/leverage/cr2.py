@@ -5,8 +5,6 @@ independent with equal variance. With fixed effects B is singular, and its pseud
 (Pustejovsky and Tipton, 2018).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

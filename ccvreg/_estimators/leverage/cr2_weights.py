@@ -6,8 +6,6 @@ a covariance S that is zero along ω, is n Σω² / (Σω)² along one more dire
 the rest. The rows here are in the eigenvectors of S, without the first.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

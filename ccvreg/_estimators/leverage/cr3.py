@@ -1,7 +1,5 @@
 """CR3, the cluster jackknife (MacKinnon, Nielsen and Webb, 2023)."""
 
-from __future__ import annotations
-
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes

@@ -1,7 +1,5 @@
 """Each cluster's leverage and influence (MacKinnon, Nielsen and Webb, 2023)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

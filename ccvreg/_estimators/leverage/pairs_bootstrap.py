@@ -1,7 +1,5 @@
 """The pairs cluster bootstrap: draw G clusters with replacement, and refit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._common import options

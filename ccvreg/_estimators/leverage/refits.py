@@ -1,7 +1,5 @@
 """The regression refitted with each cluster counted any number of times."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

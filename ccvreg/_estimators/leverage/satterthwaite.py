@@ -4,8 +4,6 @@ Under the working model, the clusters' adjusted scores for q contrasts have cova
 [q, q]. Standardised so that Σ P_gg = I, they give η = q(q+1) / Σ_gh (tr P_gh² + (tr P_gh)²).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Estimators that take the rows to be independent."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The clustered covariances CR0 and CR1."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

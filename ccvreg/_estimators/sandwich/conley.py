@@ -1,7 +1,5 @@
 """Spatial covariance (Conley, 1999), with great-circle distances."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

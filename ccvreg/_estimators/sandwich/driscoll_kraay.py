@@ -1,7 +1,5 @@
 """Driscoll and Kraay (1998): Newey-West errors on the scores summed by period."""
 
-from __future__ import annotations
-
 from ccvreg._arrays.kernels import group_sum
 from ccvreg._common import options
 from ccvreg._estimators import needs

@@ -3,8 +3,6 @@
 It is given the working regression, whose bread is the identity, so what it returns is the meat.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

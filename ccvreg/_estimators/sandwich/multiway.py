@@ -1,7 +1,5 @@
 """Multi-way clustering (Cameron, Gelbach and Miller, 2011)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Periods on a time line, and sums of products of scores some lags apart."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Callable
 from contextlib import suppress

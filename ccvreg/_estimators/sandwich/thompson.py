@@ -1,7 +1,5 @@
 """Thompson (2011): clustering by unit and by period, with common shocks that persist."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, is_nested

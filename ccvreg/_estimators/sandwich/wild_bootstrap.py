@@ -1,7 +1,5 @@
 """The wild cluster bootstrap: multiply each cluster's residuals by one random number."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

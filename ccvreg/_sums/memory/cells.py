@@ -1,7 +1,5 @@
 """Sums by cell, from rows in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Sums by cluster, from rows in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

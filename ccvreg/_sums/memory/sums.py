@@ -1,7 +1,5 @@
 """`Sums` of rows in memory."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives

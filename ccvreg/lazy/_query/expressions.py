@@ -1,7 +1,5 @@
 """Translate the Python inside a formula into engine expressions, with numpy's meaning."""
 
-from __future__ import annotations
-
 import ast
 import math
 import operator

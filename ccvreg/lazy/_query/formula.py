@@ -1,7 +1,5 @@
 """A formula as engine expressions. patsy parses it, and codes its categorical factors."""
 
-from __future__ import annotations
-
 import ast
 import math
 from collections.abc import Collection, Mapping, Sequence

@@ -1,7 +1,5 @@
 """What the engine must compute on each row, for one formula and design."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The scans that reduce the rows to sums by pattern."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Factors and absorbed effects are keys of the patterns, so they need no scan. Any
 tried on the first rows and on a sample of small clusters. The engine counts those that remain.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """From a plan to `LazySums`: the scans, in order."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

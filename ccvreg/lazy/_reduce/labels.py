@@ -1,7 +1,5 @@
 """Warnings about text that is probably not the ids or the categories that were meant."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Iterator
 

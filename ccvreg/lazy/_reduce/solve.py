@@ -4,8 +4,6 @@ Each pattern becomes one row at its means, and the scatter within patterns a few
 These have the data's Gram matrix, so absorbing and QR apply to them as they would to the data.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What the scans leave behind: small tables, sorted by cluster, that need no source."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar

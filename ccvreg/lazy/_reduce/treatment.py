@@ -3,8 +3,6 @@
 That needs the treatment to be constant within patterns, so its factors must be among the keys.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

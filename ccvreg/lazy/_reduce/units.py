@@ -1,7 +1,5 @@
 """Assignment units: the engine sums scores by unit, and then their squares by cell."""
 
-from __future__ import annotations
-
 from itertools import combinations_with_replacement
 
 import narwhals as nw

@@ -1,7 +1,5 @@
 """CSV files as a source. Every cell is read as text, and a column's type rests on all its rows."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

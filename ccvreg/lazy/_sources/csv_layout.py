@@ -1,7 +1,5 @@
 """Find the table in a CSV file, and rewrite a file that DuckDB would not read as it is."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import csv

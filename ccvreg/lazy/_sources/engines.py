@@ -3,8 +3,6 @@
 Columns are renamed by position to c0, c1, ..., so no name of the user's reaches a query.
 """
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 import threading

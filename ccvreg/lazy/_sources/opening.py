@@ -1,7 +1,5 @@
 """Open what the user gave as `source`."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

@@ -1,7 +1,5 @@
 """Parquet files as a source, with what DuckDB passes over: case, categories and disagreements."""
 
-from __future__ import annotations
-
 import glob
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
