@@ -5,9 +5,23 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+import ccvreg
+from ccvreg._inference import registry
+
 FOUR = ["robust", "cluster", "CCV", "TSCB"]
 DESIGN_BASED = ["CCV", "TSCB", "CCV-BC"]
-EVERY = ["robust", "cluster", *DESIGN_BASED]
+USUAL = ["robust", "cluster", *DESIGN_BASED]
+EVERY = [entry.name for entry in registry.ESTIMATORS if not entry.native and entry.name != "CA"]
+"""CA takes no controls, and has tests of its own."""
+
+NEEDED = {
+    "cluster-assignment": {"assignment": "person"},
+    "conley": {"lat": "lat", "lon": "lon", "cutoff": 30},
+    "driscoll-kraay": {"time": "day", "maxlags": 1},
+    "thompson": {"time": "day", "maxlags": 1},
+    "pairs-bootstrap": {"n_boot": 99},
+}
+"""What some estimators must be given, beyond clusters, for the data of `study`."""
 
 
 @cache
@@ -45,15 +59,22 @@ def study(seed=0, n_clusters=45, size=(30, 70)):
             "z": rng.normal(size=n_clusters)[g],
             "f": rng.integers(4, size=len(g)),
             "weight": rng.uniform(0.5, 3, len(g)),
+            "day": rng.integers(40, size=len(g)),
+            "lat": rng.uniform(0, 10, len(g)),
+            "lon": rng.uniform(0, 10, len(g)),
+            "person": np.arange(len(g)),
         }
     )
 
 
 def error(data, cov_type, formula="y ~ w + x", term=1, cov_kwds=None, **design):
     """Return one standard error, by name or position, with q = 1 unless told otherwise."""
-    import ccvreg
-
     make = ccvreg.wls if "weights" in design else ccvreg.ols
     model = make(formula, data, **{"groups": "g", "cluster_fraction": 1, **design})
-    errors = model.fit(cov_type=cov_type, cov_kwds=cov_kwds).bse
+    errors = model.fit(cov_type=cov_type, cov_kwds=cov_kwds, **NEEDED.get(cov_type, {})).bse
     return errors[term] if isinstance(term, str) else errors.iloc[term]
+
+
+def needed(cov_type, data):
+    """Return `NEEDED` with values in place of column names, for models that have no frame."""
+    return {n: data[v] if isinstance(v, str) else v for n, v in NEEDED.get(cov_type, {}).items()}

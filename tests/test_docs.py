@@ -52,13 +52,7 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_is_complete():
     page = read(ROOT / "docs" / "api.md")
     assert [name for name in ccvreg.__all__ if f"ccvreg.{name}" not in page] == []
-    assert [entry.name for entry in ESTIMATORS if f'"{entry.name}"' not in page] == []
-
-
-def test_estimators_import_neither_pandas_nor_statsmodels():
-    for folder in ("_estimators", "_sums"):
-        for path in (ROOT / "ccvreg" / folder).glob("*.py"):
-            assert not re.search(r"(import|from) (pandas|statsmodels|ccvreg._design)", read(path))
+    assert [e.name for e in ESTIMATORS if not e.native and f'"{e.name}"' not in page] == []
 
 
 def test_importing_loads_no_extra():

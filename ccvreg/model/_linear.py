@@ -41,7 +41,7 @@ class LinearModel(ClusterModel, WLS):
 
     def _publish(self, working: Working) -> Working:
         fit, self.wexog_singular_values = super()._publish(working).fit, working.singular_values
-        self.rank = fit.basis.shape[1]
+        self.rank, self._pinv = fit.basis.shape[1], None
         if self._df_model is None:
             self._df_model = self.nobs - fit.df_resid - self.k_constant
         if self._df_resid is None:

@@ -162,8 +162,8 @@ class InferenceMixin(LikelihoodModelResults):
                 "there are too few clusters" if kept.sum() < n_slopes else "columns are collinear"
             )
             return np.nan, np.nan, f"it tests {slopes}, for which {cause}"
-        projected = vectors[:, kept].T @ (matrix @ self.params / scale)
-        df, factor = inference.test_df(matrix)
+        independent = vectors[:, kept].T / scale @ matrix
+        projected, (df, factor) = independent @ self.params, inference.test_df(independent)
         statistic = float(factor * (projected**2 / values[kept]).sum() / n_slopes)
         if not np.isfinite(statistic):
             return np.nan, np.nan, f"there are too few clusters to test {slopes}"

@@ -44,6 +44,9 @@ class RowResults(InferenceMixin):
         )
         self._design = design
         self._adopt(inference)
+        own = f"cov_{self.cov_type}"
+        if model._pinv is not None and not model._absorbed and hasattr(RegressionResults, own):
+            self.cov_params_default = getattr(self, own)  # On small data, to its last digit.
         if "scale" in self.cov_kwds:
             self.scale = self.cov_kwds["scale"]
         if inference.estimator.namesake:

@@ -7,7 +7,7 @@ import samples
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
-from samples import DESIGN_BASED, EVERY, error
+from samples import DESIGN_BASED, EVERY, error, needed
 
 import ccvreg
 
@@ -50,7 +50,7 @@ def test_other_codings_scale_the_error(data, cov_type):
     arrays = ccvreg.CausalClusterOLS(
         data.y.values, sm.add_constant(data[["x", "w"]].values), groups=data.g, treatment=2, qk=1
     )
-    assert arrays.fit(cov_type=cov_type).bse[2] == approx(expected)
+    assert arrays.fit(cov_type=cov_type, **needed(cov_type, data)).bse[2] == approx(expected)
 
 
 @design_based
@@ -107,14 +107,16 @@ def test_few_treated_clusters(data):
 )
 def test_collinear_controls_are_named_and_harmless(data, cov_type, formula, reduced, names):
     with pytest.warns(ccvreg.DataWarning, match=f"Not identified.*: {names}"):
-        result = ccvreg.ols(formula, data, groups="g", qk=1).fit(cov_type=cov_type)
+        model = ccvreg.ols(formula, data, groups="g", qk=1)
+        result = model.fit(cov_type=cov_type, **needed(cov_type, data))
     assert result.bse["w"] == approx(error(data, cov_type, reduced))
     assert np.isnan(result.bse.iloc[-1]) and np.isnan(result.pvalues.iloc[-1])
     assert np.isnan(result.t_test(np.eye(4)[3]).pvalue) and np.isnan(
         result.f_test(np.eye(4)[3]).pvalue
     )
     assert result.t_test("w").sd.item() == approx(result.bse["w"])
-    expected = ccvreg.ols(reduced, data, groups="g", qk=1).fit(cov_type=cov_type).fvalue
+    model = ccvreg.ols(reduced, data, groups="g", qk=1)
+    expected = model.fit(cov_type=cov_type, **needed(cov_type, data)).fvalue
     assert result.fvalue == approx(expected)
 
 
@@ -125,9 +127,9 @@ def test_a_duplicated_treatment_has_no_error(data, cov_type, effects):
         model = ccvreg.ols(
             f"y ~ w + copy + x {effects}", data.assign(copy=data.w), groups="g", treatment="w", qk=1
         )
-        result = model.fit(cov_type=cov_type)
+        result = model.fit(cov_type=cov_type, **needed(cov_type, data))
     assert result.bse[["w", "copy"]].isna().all()
-    reference = "robust" if cov_type == "robust" else "cluster"
+    reference = "cluster" if cov_type in DESIGN_BASED else cov_type
     assert result.t_test("w + copy").sd.item() == approx(
         error(data, reference, f"y ~ w + x {effects}")
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
-from samples import EVERY
+from samples import USUAL
 
 import ccvreg
 
@@ -17,7 +17,7 @@ def model(data):
 @pytest.mark.parametrize("use_t", [None, True])
 def test_each_row_is_that_fit(model, use_t):
     table = model.fit(cov_type="TSCB", rng=5, use_t=use_t).compare(alpha=0.1).table
-    assert list(table.index) == EVERY
+    assert list(table.index) == USUAL
     for name, row in table.iterrows():
         fit = model.fit(
             cov_type=name, use_t=use_t, cov_kwds={"rng": 5} if name in ("CCV", "TSCB") else {}

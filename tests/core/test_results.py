@@ -10,7 +10,7 @@ import statsmodels
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
-from samples import EVERY
+from samples import USUAL
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.regression.linear_model import RegressionResultsWrapper
@@ -54,7 +54,7 @@ def test_statsmodels_types_give_statsmodels_numbers(data, cov_type, options, wei
         assert result.condition_number == approx(stock.condition_number)
 
 
-@pytest.mark.parametrize("cov_type", [*EVERY[1:], "CR3"])
+@pytest.mark.parametrize("cov_type", [*USUAL[1:], "CR3"])
 def test_the_covariance_reaches_every_consumer(data, cov_type):
     result = ccvreg.ols("y ~ w + x", data, groups="g", qk=1).fit(cov_type=cov_type, use_t=True)
     assert type(result) is RegressionResultsWrapper and isinstance(result.model, sm.OLS)
@@ -97,7 +97,7 @@ def test_too_few_clusters_for_the_overall_f(data):
     assert "With 4 clusters the normal distribution" in text
 
 
-@pytest.mark.parametrize("cov_type", [*EVERY, "CR2", "nonrobust", "HC3"])
+@pytest.mark.parametrize("cov_type", [*USUAL, "CR2", "nonrobust", "HC3"])
 def test_pickles_keep_everything(data, tmp_path, cov_type):
     data.loc[::9, "y"] = np.nan
     result = ccvreg.ols("y ~ w + np.exp(x)", data, groups="g", qk=0.5).fit(cov_type=cov_type)

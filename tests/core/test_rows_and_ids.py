@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from pytest import approx
-from samples import EVERY, error
+from samples import EVERY, USUAL, error, needed
 
 import ccvreg
 
@@ -56,11 +56,11 @@ def test_a_series_is_aligned_by_index(data, cov_type):
     arrays = ccvreg.CausalClusterOLS(
         data.y, sm.add_constant(data[["w", "x"]]), groups=shuffled, qk=1
     )
-    assert arrays.fit(cov_type=cov_type).bse["w"] == approx(expected)
+    assert arrays.fit(cov_type=cov_type, **needed(cov_type, data)).bse["w"] == approx(expected)
     stock = smf.ols("y ~ w + x", data).fit()
-    assert ccvreg.get_robustcov_results(stock, cov_type, groups=shuffled, qk=1).bse["w"] == approx(
-        expected
-    )
+    assert ccvreg.get_robustcov_results(
+        stock, cov_type, groups=shuffled, qk=1, **needed(cov_type, data)
+    ).bse["w"] == approx(expected)
 
 
 def test_absent_or_ambiguous_labels_are_refused(data):
@@ -153,7 +153,7 @@ def test_one_cluster_is_refused(data, cov_type):
         error(data.assign(g=1), cov_type)
 
 
-@pytest.mark.parametrize("cov_type", EVERY[1:])
+@pytest.mark.parametrize("cov_type", USUAL[1:])
 def test_few_or_dominant_clusters_warn(data, cov_type):
     with pytest.warns(ccvreg.CcvregWarning) as caught:
         error(data.assign(g=data.g % 4), cov_type)
@@ -211,8 +211,11 @@ def test_statsmodels_fits_that_dropped_rows(data, cov_type):
         (sm.WLS(data.y, exog, data.weight, missing="drop"), data.g.to_numpy()),
         (sm.WLS(data.y.values, exog.values, data.weight.values, missing="drop"), data.g),
     ]:
+        more = needed(cov_type, data)
         with np.errstate(divide="ignore"):
-            result = ccvreg.get_robustcov_results(stock.fit(), cov_type, groups=groups, qk=1)
+            result = ccvreg.get_robustcov_results(
+                stock.fit(), cov_type, groups=groups, qk=1, **more
+            )
         assert np.asarray(result.bse)[1] == approx(expected)
 
 

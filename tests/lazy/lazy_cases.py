@@ -79,6 +79,9 @@ MODELS = {
     "collinear": ("y ~ w + x + I(2 * x + 1) + z", {}),
 }
 
+CROSSED = ("dummies-and-years", "two-way", "coarser", "absorbed-no-intercept", "units-effects")
+"""Models with an absorbed effect that is not nested in the clusters."""
+
 EXACT = ("nonrobust", "HC0", "robust", "cluster", "CR0", "CR2", "CR3", "CCV-BC", "CA", "CCV")
 DRAWN = ("TSCB", "pairs-bootstrap", "wild-bootstrap")
 
@@ -120,11 +123,13 @@ def check_model(name, data, source):
             expected, warned = quiet_fit(memory, cov_type=cov_type, **options)
         except ccvreg.NotApplicableError:
             continue
-        try:
-            found, lazy_warned = quiet_fit(lazy, cov_type=cov_type, **options)
-        except ccvreg.NotApplicableError as error:
-            assert "needs the rows" in str(error)
+        crossed = name in CROSSED and cov_type in ("CR2", "CR3", "pairs-bootstrap")
+        if crossed or (cov_type == "CR2" and "weights" in design):
+            words = "effects that cross the clusters" if crossed else "CR2 with weights"
+            with pytest.raises(ccvreg.NotApplicableError, match=f"{words}.* needs the rows"):
+                lazy.fit(cov_type=cov_type, **options)
             continue
+        found, lazy_warned = quiet_fit(lazy, cov_type=cov_type, **options)
         served.append(cov_type)
         # In memory, CCV refits each split of a small sample, and TSCB refits small effects.
         refits = cov_type == "CCV" and len(data) < 200 * len(found.params)

@@ -24,6 +24,10 @@ _Ids = tuple[dict[str, Array], tuple[Note, ...]]
 """The groups or periods that statsmodels wants, as integers, and any warning about them."""
 
 
+class _TwoWay(NotApplicableError, NotImplementedError):
+    """Caught by code written for statsmodels, too."""
+
+
 def _compute(name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, **given: Any) -> Estimate:
     fit, rows, (ids, notes) = sums.fit, sums.rows, find_ids(sums)
     root = np.ones(fit.n_rows) if rows.weights is None else np.sqrt(rows.weights)
@@ -89,9 +93,12 @@ def _groups_or_time(sums: Sums, name: str) -> None:
     (needs.one_way if sums.cluster_counts else _time)(sums, name)
 
 
-def _statsmodels_0_15(sums: Sums, name: str) -> None:
+def _jackknife(sums: Sums, name: str) -> None:
     if IS_0_14:
         raise NotApplicableError(f"{name} came with statsmodels 0.15. Use cov_type='CR3'.")
+    if len(sums.cluster_counts) == 2:
+        raise _TwoWay(f"Two-way clustering is not supported by {name}. Use cov_type='cluster'.")
+    sums.require_one_way()
 
 
 def _kernel(name: str, value: Any) -> Any:
@@ -135,7 +142,8 @@ ESTIMATORS = (
         _entry(
             name,
             _groups,
-            *(_statsmodels_0_15, needs.one_way, needs.least_squares),
+            _jackknife,
+            needs.least_squares,
             rests_on=RestsOn.CLUSTERS,
             options={"use_correction": options.flag, "df_correction": options.flag},
         )
