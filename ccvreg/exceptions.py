@@ -5,6 +5,19 @@ Every warning points at the caller's line and can be filtered by class::
     warnings.simplefilter("error", ccvreg.DesignWarning)
 """
 
+__all__ = [
+    "AssumptionWarning",
+    "CcvregWarning",
+    "ConvergenceError",
+    "CovarianceWarning",
+    "DataWarning",
+    "DesignWarning",
+    "FewClustersWarning",
+    "InputError",
+    "NotApplicableError",
+    "UnknownOptionError",
+]
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and the fix."""

@@ -71,10 +71,11 @@ def cross_product(values: Array, scale: Array | None = None) -> Array:
 
 
 def checksum(values: Array) -> list[Any]:
-    """Return a few numbers that change if any of `values` changes or moves."""
-    flat = values.ravel(order="K")
-    probe = np.cos(np.arange(min(len(flat), _CHUNK)))
-    return [flat[part] @ probe[: part.stop - part.start] for part in chunks(len(flat))]
+    """Return a few numbers for each column, which change if a value changes or moves."""
+    probe = np.cos(np.arange(min(len(values), _CHUNK)))
+    return [
+        (probe[: part.stop - part.start] @ values[part]).tolist() for part in chunks(len(values))
+    ]
 
 
 def stable_order(codes: Array, n_groups: int) -> Array:

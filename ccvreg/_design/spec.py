@@ -19,6 +19,8 @@ from ccvreg._notes import Note, counted, listing
 from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
 
+_IDS = ("groups", "assignment", "assignment_strata", "time")
+
 
 @storable
 @dataclass(frozen=True)
@@ -33,10 +35,11 @@ class Design:
     fractions: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     """What was done to the data."""
+    assignment_strata: Grouping | None = None
 
     @property
     def groupings(self) -> list[Grouping]:
-        every = (*self.groups, self.assignment, self.time, *self.absorbed)
+        every = (*self.groups, self.assignment, self.assignment_strata, self.time, *self.absorbed)
         return list({id(each): each for each in every if each is not None}.values())
 
     @property
@@ -45,8 +48,8 @@ class Design:
 
     def differs_only_in_sampling(self, other: Design) -> bool:
         """Tell whether both were laid over one design by arguments that leave its sums alone."""
-        same = self.groups is other.groups and self.assignment is other.assignment
-        return same and self.time is other.time and self.treatment == other.treatment
+        same = all(getattr(self, name) is getattr(other, name) for name in _IDS)
+        return same and self.treatment == other.treatment
 
     def noting(self, *notes: Note) -> Design:
         return replace(self, notes=(*self.notes, *notes))
@@ -66,6 +69,7 @@ class Design:
             self,
             groups=tuple(new[id(each)] for each in self.groups),
             assignment=new.get(id(self.assignment)),
+            assignment_strata=new.get(id(self.assignment_strata)),
             time=new.get(id(self.time)),
             absorbed=tuple(new[id(each)] for each in self.absorbed),
         )
@@ -86,9 +90,9 @@ class Design:
                 _same_as(a)(b) for a, b in combinations(changes["groups"], 2)
             ):
                 raise InputError("groups lists the same clusters more than once. Give each once.")
-        if "assignment" in given:
-            parts = [ids.factorize(*v) for v in rows.columns(given["assignment"], "assignment")]
-            changes["assignment"] = ids.cross(" × ".join(part.name for part in parts), parts)
+        for name in given.keys() & {"assignment", "assignment_strata"}:
+            parts = [ids.factorize(*v) for v in rows.columns(given[name], name)]
+            changes[name] = ids.cross(" × ".join(part.name for part in parts), parts)
         if "time" in given:
             changes["time"] = ids.factorize(*rows.column(given["time"], "time"), always_sort=True)
         if "treatment" in given:
@@ -118,7 +122,7 @@ class Design:
     def at_fit(self, given: Mapping[str, Any], rows: RowMap) -> Design:
         """Lay the arguments of ``fit`` over this design, when the sample is already fixed."""
         design = self.reading(given, rows)
-        if not given.keys() & {"groups", "assignment", "time"}:
+        if not given.keys() & set(_IDS):
             return design
         design.refuse_missing("The sample is fixed by now, so give it to the formula model")
         return design.restrict(None)

@@ -210,6 +210,11 @@ def from_spec(
     return tuple(sorted(terms, key=lambda t: order.get(frozenset(map(squeezed, t.factors)), 1e9)))
 
 
+def slopes(terms: Sequence[Term]) -> list[int]:
+    """Return the columns of the first term written, and of the later ones that have just one."""
+    return [j for term in terms if term is terms[0] or len(term.columns) == 1 for j in term.columns]
+
+
 def from_names(names: Sequence[str], constant: int | None) -> tuple[Term, ...]:
     """Make a term of each column of a model without a formula."""
     return tuple(

@@ -74,6 +74,8 @@ class Method:
     """Checked in order, before `compute` runs."""
     options: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)
     """For each option, a function of its name and value that checks and returns the value."""
+    row_options: tuple[str, ...] = ()
+    """Options with a value per row. They arrive aligned with the fit, as [N] or [N, columns]."""
     required: tuple[str, ...] = ()
     """Options that have no default."""
 
@@ -107,14 +109,14 @@ class Estimator(Method):
     """
 
     rests_on: RestsOn
-    row_options: tuple[str, ...] = ()
-    """Options with a value per row. They arrive aligned with the fit, as [N] or [N, columns]."""
     study_options: Mapping[str, Any] = field(default_factory=dict)
     """Defaults in a simulation, where seed noise averages out and fewer draws will do."""
     use_t: bool = False
     """Whether t, and not the normal distribution, is the default."""
     citation: tuple[str, str] = ("", "")
     """If it may be advised: its words in a methods paragraph, and the work that they cite."""
+    uncorrected: bool = False
+    """Whether it is CR0 or near it, and so too small when few clusters carry an estimate."""
     namesake: bool = False
     """Whether statsmodels has a type of this name, whose ``cov_kwds`` the results then hold."""
     native: bool = False

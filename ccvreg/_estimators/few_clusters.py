@@ -11,7 +11,7 @@ def cluster_notes(sums: Sums) -> list[Note]:
     """Warn where any estimator that rests on the number of clusters is unreliable."""
     texts = [
         f"{name} has only {count} clusters, too few for reliable clustered errors. "
-        "Prefer cov_type='CR2' or 'CR3', and read any of them with caution."
+        "Use cov_type='auto', and read any result with caution."
         for name, count in sums.cluster_counts.items()
         if count <= 5
     ]
@@ -22,7 +22,8 @@ def cluster_notes(sums: Sums) -> list[Note]:
         if share > 0.5 and clusters.size > 2:
             texts.append(
                 f"One cluster ({clusters.name} = {clusters.labels[largest]}) holds {share:.0%} of "
-                "the rows, so errors that rest on many clusters are unreliable."
+                "the rows, so errors that rest on many clusters are unreliable. "
+                "Use cov_type='auto'."
             )
         if clusters.size <= 5 and clusters.has_dummies and not clusters.absorbed:
             texts.append(
@@ -45,7 +46,7 @@ def _rare_indicators(sums: Sums) -> list[str]:
     return [
         f"Few treated or control clusters: of {sums.clusters.size:,}, one of the two values is "
         f"seen for {counts}. Clustered errors and the wild bootstrap are unreliable for such a "
-        "term; see cluster_test(method='conley-taber')."
+        "term; use cov_type='auto'."
     ]
 
 
@@ -57,13 +58,13 @@ def _few_treated(sums: Sums) -> list[str]:
         counts = [f"{n} with {arm}" for arm, n in zip(arms, present, strict=True) if n <= 2]
         return [
             f"Few treated or control clusters: of {n_clusters:,}, only {listing(counts)}. "
-            "Clustered errors and the wild bootstrap are unreliable here; see "
-            "cluster_test(method='conley-taber')."
+            "Clustered errors and the wild bootstrap are unreliable here; use cov_type='auto'."
         ]
     varying = np.count_nonzero(np.count_nonzero(count, axis=1) > 1)
     if n_clusters > 5 and 0 < varying <= 2 and sums.cells.fixed_effects:
         return [
             f"The treatment varies within only {varying} of {n_clusters:,} clusters, and with "
-            "fixed effects the estimate rests on those alone. Clustered errors are unreliable here."
+            "fixed effects the estimate rests on those alone. Clustered errors are unreliable "
+            "here; use cov_type='auto'."
         ]
     return []

@@ -1,6 +1,7 @@
 """The `View` of rows in memory."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import is_constant_within, representatives
 from ccvreg._common.types import Array
 from ccvreg._design import ids
+from ccvreg._design.rows import RowMap
 from ccvreg._design.sample import Sample
+from ccvreg._design.terms import categorical_column, plain_column
 from ccvreg._evidence.base import Layout, Records, Variable, View
+from ccvreg._evidence.paths import Candidate, combined
 from ccvreg._evidence.search import PROBE_ROWS
 from ccvreg.exceptions import InputError
 
@@ -46,13 +50,8 @@ class RowView(View):
         yield from (Variable(each.name, "effect", key=each.codes) for each in self._design.absorbed)
 
     def columns(self) -> Iterator[Variable]:
-        frame, index = self._rows.frame, self._rows.index
-        if frame is None:
-            return
-        levels = [name for name in dict.fromkeys(index.names) if name is not None]
-        every = (*frame.items(), *((n, pd.Series(index.get_level_values(n))) for n in levels))
         known = {each.name for each in (self._design.groups[0], self._units) if each}
-        for name, values in sorted(every, key=lambda item: item[1].dtype.kind == "f"):
+        for name, values in _columns(self._rows):
             if name not in known:
                 yield Variable(str(name), "column", key=values)
 
@@ -83,8 +82,7 @@ class RowView(View):
         if variable.loadings:
             values = sum(self._exog[where, j] * times for j, times in variable.loadings.items())
         elif variable.role == "column":
-            kept = self._rows.kept
-            values = variable.key.iloc[where if kept is None else kept[where]]
+            values = _read(self._rows, variable.key, where)
         else:
             values = variable.key[where]
         try:
@@ -92,3 +90,33 @@ class RowView(View):
         except InputError:  # A column of lists, say, has no levels.
             return None
         return Records(self._cluster[where], self._arm[where], codes)
+
+
+def _columns(rows: RowMap) -> list[tuple[Any, pd.Series]]:
+    """Return the columns and the index levels of the caller's frame, floats last."""
+    if rows.frame is None:
+        return []
+    levels = [name for name in dict.fromkeys(rows.index.names) if name is not None]
+    every = (*rows.frame.items(), *((n, pd.Series(rows.index.get_level_values(n))) for n in levels))
+    return sorted(every, key=lambda item: item[1].dtype.kind == "f")
+
+
+def _read(rows: RowMap, column: pd.Series, where: Any) -> pd.Series:
+    return column.iloc[where if rows.kept is None else rows.kept[where]]
+
+
+def variables_of(sample: Sample, exog: Array) -> Iterator[Candidate]:
+    """Yield every column of the data, and then the factors that the formula computes."""
+
+    def dummies(columns: Sequence[int], where: Any) -> Array:
+        return combined(exog[where][:, columns])
+
+    used = {name for term in sample.terms for name in term.variables}
+    codes = (code for term in sample.terms if term.categorical for code in term.factors)
+    factors = {categorical_column(code) or plain_column(code) for code in codes}
+    for name, values in _columns(sample.rows):
+        read = partial(_read, sample.rows, values)
+        yield Candidate(str(name), read, len(exog), name in used, name in factors)
+    for term in sample.terms:
+        if term.categorical and len(term.factors) == 1 and not term.variables & factors:
+            yield Candidate(term.name, partial(dummies, term.columns), len(exog), True, True)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ccvreg._arrays.matrices import flip
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Method
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._hypothesis.result import ClusterTest, Reference
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Reference
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
@@ -26,6 +27,10 @@ class Hypothesis:
     estimate: float
 
     @property
+    def matrix(self) -> Array:
+        return self.contrast[None]
+
+    @property
     def gap(self) -> float:
         return self.estimate - self.value
 
@@ -37,13 +42,58 @@ class Hypothesis:
         return ClusterTest(*shown, reference, notes=tuple(notes), **counts)
 
     def target(self, within: Within) -> Array:
-        """Return the contrast in the basis of `within`; refuse one about the cluster effects."""
-        if within.has_effects and within.incidental(self.contrast[None])[0]:
-            raise NotApplicableError(
-                f"{self.label} involves the clusters' fixed effects. Each is "
-                "estimated from one cluster, so no clustered test applies."
-            )
-        return np.asarray(self.contrast @ within.basis)
+        """Return the contrast in the basis of `within`."""
+        return targets(self, within)[0]
+
+
+@dataclass(frozen=True)
+class Joint:
+    """``matrix @ params = values``, whose rows are independent. `gaps` are the fit's departures."""
+
+    label: str
+    matrix: Array
+    gaps: Array
+
+    def result(
+        self,
+        method: str,
+        observed: float,
+        draws: Array,
+        has_sample: bool,
+        notes: Iterable[Note] = (),
+    ) -> JointTest:
+        """Rank the `observed` Wald statistic among `draws`, which may hold the sample's own."""
+        total, added = len(draws) + (not has_sample), int(not has_sample)
+        extreme = np.count_nonzero(draws >= observed * (1 - 1e-7)) + added
+        ties = np.count_nonzero(np.abs(draws - observed) <= 1e-7 * observed) + added
+        shown = self.label, method, observed / len(self.gaps), int(extreme) / total
+        return JointTest(*shown, max(int(ties), 1) / total, len(draws), tuple(notes))
+
+
+def targets(hypothesis: Hypothesis | Joint, within: Within) -> Array:
+    """Return the contrasts in the basis of `within`; refuse any about the cluster effects."""
+    if within.has_effects and within.incidental(hypothesis.matrix).any():
+        raise NotApplicableError(
+            f"{hypothesis.label} involves the clusters' fixed effects. Each is "
+            "estimated from one cluster, so no clustered test applies."
+        )
+    return np.asarray(hypothesis.matrix @ within.basis)
+
+
+def wald(gaps: Array, scores: Array) -> Array:
+    """Return the Wald statistics [B] of `gaps` [B, q], whose clusters' `scores` are [B, q, G]."""
+    cov = scores @ flip(scores)
+    ridge = (1e-12 * np.einsum("bqq->b", cov) + 1e-300)[:, None, None] * np.eye(gaps.shape[1])
+    return np.einsum("bq,bq->b", gaps, np.linalg.solve(cov + ridge, gaps[..., None])[..., 0])
+
+
+def require_clusters_for(joint: Joint, n_clusters: int) -> None:
+    """Refuse a joint test whose covariance cannot have full rank."""
+    if len(joint.gaps) >= n_clusters - 1:
+        raise NotApplicableError(
+            f"{n_clusters:,} clusters are too few to test {len(joint.gaps)} restrictions at once. "
+            "Test fewer, or their sum."
+        )
 
 
 def require_variation(sums: Sums, error: float, hypothesis: Hypothesis) -> None:
@@ -60,14 +110,22 @@ def require_variation(sums: Sums, error: float, hypothesis: Hypothesis) -> None:
 class Test(Method):
     """A test. ``compute(sums, hypothesis, **options)`` returns a `ClusterTest`."""
 
+    title: str = ""
+    """If it may be advised: the words that open its `method`."""
+    reference: str = ""
+    """And the work that a methods paragraph cites for it."""
+    joint: bool = False
+    """Whether `compute` also takes a `Joint`, and then returns a `JointTest`."""
+    on_rows: bool = False
+    """Whether it is given ``sums.as_rows``."""
     call: str = ""
     """The method of the results that runs it, if that is not ``cluster_test``."""
 
 
-def _residual(sums: Sums, name: str) -> None:
+def residual_left(sums: Sums, name: str) -> None:
     if sums.fit.df_resid <= 0:
         raise NotApplicableError("The fit is perfect, so no residual is left for a test.")
 
 
-ON_CLUSTERS = (needs.one_way, _residual, *needs.LEVERAGE)
+ON_CLUSTERS = (needs.one_way, residual_left, *needs.LEVERAGE)
 """What a test on the clusters' hat blocks needs."""

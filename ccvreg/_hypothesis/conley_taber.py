@@ -8,6 +8,8 @@ scored like the others, which makes the test exact in a balanced panel of exchan
 
 import itertools
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,23 +18,32 @@ from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
+from ccvreg._evidence.paths import find_period, is_set_in
+from ccvreg._hypothesis.base import Hypothesis, Test, require_variation, residual_left
+from ccvreg._hypothesis.ferman_pinto import spread_by_size
 from ccvreg._hypothesis.result import ClusterTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
-from ccvreg.exceptions import FewClustersWarning, NotApplicableError
+from ccvreg.exceptions import FewClustersWarning, InputError, NotApplicableError
 
 _MAX_PAIRS = 50_000_000
 
 
 def conley_taber(
-    sums: Sums, hypothesis: Hypothesis, *, n_boot: int = 9999, rng: options.Seed
+    sums: Sums,
+    hypothesis: Hypothesis,
+    *,
+    n_boot: int = 9999,
+    rng: options.Seed,
+    rescale: bool = False,
+    sizes: Array | None = None,
 ) -> ClusterTest:
     """Compare the estimate with those from reassigning the treated clusters' policy paths."""
     within = Within(sums)
     target = hypothesis.target(within)
     clusters = within.clusters
-    paths, resid, per_gap, present = _panel(sums, within, hypothesis, target)
+    paths, resid, per_gap, weights, sizes = _panel(sums, within, hypothesis, target, sizes)
+    present = weights > 0
     treated = np.flatnonzero(paths.any(axis=1))
     pool = np.flatnonzero(present[:, paths.any(axis=0)].all(axis=1))
     controls = np.setdiff1d(pool, treated)
@@ -49,6 +60,13 @@ def conley_taber(
         )
     paths = paths[treated] / np.vdot(paths, per_gap)
     terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
+    if rescale:
+        seen = np.union1d(pool, treated)
+        spread = spread_by_size(
+            paths, resid[seen], weights[seen], sizes[seen], np.isin(seen, controls)
+        )
+        own = spread[np.arange(len(treated)), np.searchsorted(seen, treated)]
+        terms *= own[:, None] / spread[:, np.isin(seen, pool)]
     scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
     require_variation(sums, scale, hypothesis)
     terms[0] /= scale
@@ -65,22 +83,23 @@ def conley_taber(
             parts.append(terms[:, each, generator.permuted(deck, axis=1)[:, each]].sum(axis=2))
         top, how = np.hstack(parts), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
     has_sample = enumerated and bool(np.isin(treated, pool).all())
+    name = "Conley-Taber test" + ", rescaled by size as in Ferman and Pinto (2019)" * rescale
     method = (
-        f"Conley-Taber test, with {counted(len(treated), 'treated cluster')}, "
+        f"{name}, with {counted(len(treated), 'treated cluster')}, "
         f"{len(controls):,} controls and {how}."
     )
     reference = Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample)
-    notes = _cautions(clusters.weight_sum, treated, controls)
+    notes = _cautions(clusters.weight_sum, treated, controls, rescale)
     return hypothesis.result(method, 1, reference, notes, n_draws=top.shape[1])
 
 
 def _panel(
-    sums: Sums, within: Within, hypothesis: Hypothesis, target: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Return four tables by cluster and period [G, T].
+    sums: Sums, within: Within, hypothesis: Hypothesis, target: Array, sizes: Array | None
+) -> tuple[Array, ...]:
+    """Return five tables by cluster and period [G, T].
 
     They are the weight times the policy, centred so that it is zero in controls; the mean
-    residual; its change per unit of gap when the hypothesis is imposed; and who is present.
+    residual; its change per unit of gap when the hypothesis is imposed; the weight; and the size.
     """
     rows, clusters = within.rows, within.clusters
     involved = np.flatnonzero(hypothesis.contrast)
@@ -88,9 +107,8 @@ def _panel(
         raise NotApplicableError("The Conley-Taber test is for one policy variable's coefficient.")
     policy, name = rows.exog[:, involved[0]], sums.fit.names[involved[0]]
 
-    time = rows.time
-    constant = is_constant_within(policy, within.codes, clusters.size)
-    if time is None and len(within.crossed) == 1 and not constant:
+    time = find_period(policy, within.codes, sums.as_rows.candidates) or rows.time
+    if time is None and len(within.crossed) == 1 and not is_set_in(policy, within.codes, None):
         time = within.crossed[0]  # As in y ~ policy | state + year.
     n_periods = 1 if time is None else time.size
     keys = within.codes * n_periods + (0 if time is None else time.codes)
@@ -123,25 +141,54 @@ def _panel(
         policy -= levels[counts.argmax()]
     if not policy.any():
         raise NotApplicableError(f"The Conley-Taber test needs a policy, but {name} is constant.")
-    return table(weight_sum * policy), table(resid), table(per_gap), table(weight_sum) > 0
+    size = weight_sum if sizes is None else np.bincount(codes, sizes)
+    return tuple(map(table, (weight_sum * policy, resid, per_gap, weight_sum, size)))
 
 
-def _cautions(weight_sum: Array, treated: Array, controls: Array) -> tuple[Note, ...]:
+def _cautions(
+    weight_sum: Array, treated: Array, controls: Array, rescaled: bool
+) -> tuple[Note, ...]:
     notes = []
     if unused := len(weight_sum) - len(treated) - len(controls):
         text = f"Left out for missing a period of the treated: {counted(unused, 'control')}."
         notes.append(Note(text))
     ratio = np.median(weight_sum[treated]) / np.median(weight_sum[controls])
-    if not 0.5 <= ratio <= 2:
+    if not (rescaled or 0.5 <= ratio <= 2):
         text = (
             f"The median treated cluster is {ratio:.2g} times the size of the median control. The "
             "test assumes that their errors are alike, and rejects too often if the treated are "
-            "noisier."
+            "noisier. method='ferman-pinto' corrects for that."
         )
         notes.append(Note(text, FewClustersWarning))
     return tuple(notes)
 
 
-CONLEY_TABER = Test(
-    "conley-taber", conley_taber, needs=(*ON_CLUSTERS, needs.rows), options=options.DRAWS
+def _sizes(name: str, value: Any) -> Array:
+    try:
+        sizes = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        sizes = np.full(1, np.nan)
+    if sizes.ndim > 1 or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise InputError(f"{name} must be one positive number per row, such as its population.")
+    return sizes
+
+
+_test = partial(Test, needs=(needs.one_way, residual_left, needs.least_squares), on_rows=True)
+
+CONLEY_TABER = _test(
+    "conley-taber",
+    conley_taber,
+    options=options.DRAWS,
+    title="Conley-Taber test",
+    reference="Conley, T. G. and C. R. Taber (2011). Inference with Difference in Differences with "
+    "a Small Number of Policy Changes. Review of Economics and Statistics 93(1), 113-125.",
+)
+FERMAN_PINTO = _test(
+    "ferman-pinto",
+    partial(conley_taber, rescale=True),
+    options={**options.DRAWS, "sizes": _sizes},
+    row_options=("sizes",),
+    title="Conley-Taber test, rescaled by size",
+    reference="Ferman, B. and C. Pinto (2019). Inference in Differences-in-Differences with Few "
+    "Treated Groups and Heteroskedasticity. Review of Economics and Statistics 101(3), 452-467.",
 )

@@ -14,6 +14,7 @@ from ccvreg._common import options
 from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
 from ccvreg._notes import Note
+from ccvreg.exceptions import NotApplicableError
 
 TIE = 1e-9
 """A draw within this share of the observed statistic ties with it, and counts as extreme."""
@@ -112,6 +113,8 @@ class ClusterTest:
         The t statistic; for Conley-Taber, the estimate minus the value.
     pvalue : float
         The two-sided p-value.
+    min_pvalue : float
+        The smallest that the design and the draws allow, however large the effect.
     df : float or None
         The degrees of freedom, for the tests that use a t distribution.
     n_draws : int or None
@@ -137,6 +140,10 @@ class ClusterTest:
     def pvalue(self) -> float:
         return self._reference.pvalue(self.estimate - self.value)
 
+    @property
+    def min_pvalue(self) -> float:
+        return self._reference.pvalue(1e7 * getattr(self._reference, "scale", np.inf))
+
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lowest and the highest value that the test does not reject.
 
@@ -160,9 +167,49 @@ class ClusterTest:
             "Clusters": self.clusters,
             "Estimate": f"{self.estimate:.4g}",
             "Statistic": f"{self.statistic:.4g}",
-            "p-value": f"{self.pvalue:.4f}" if self.pvalue >= 1e-4 else f"{self.pvalue:.1e}",
+            "p-value": _pvalue(self),
             "95% interval": f"[{low:.4g}, {high:.4g}]",
         }
-        lines = [textwrap.fill(self.method, 78)]
-        lines += [f"  {name:<14}{text}" for name, text in rows.items()]
-        return "\n".join([*lines, *(textwrap.fill(str(note), 78) for note in self.notes)])
+        return _text(self, rows)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class JointTest:
+    """A test of several linear hypotheses at once.
+
+    Attributes
+    ----------
+    hypothesis, method, pvalue, min_pvalue, n_draws, clusters, notes
+        As for a test of one.
+    statistic : float
+        The Wald statistic over the number of restrictions.
+    """
+
+    hypothesis: str
+    method: str
+    statistic: float
+    pvalue: float
+    min_pvalue: float = 0.0
+    n_draws: int | None = None
+    notes: tuple[Note, ...] = ()
+    clusters: str = ""
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Refuse: only a single restriction has an interval."""
+        raise NotApplicableError("A joint test has no interval. Test each restriction on its own.")
+
+    def __repr__(self) -> str:
+        rows = {"Hypothesis": self.hypothesis, "Clusters": self.clusters}
+        return _text(self, rows | {"Statistic": f"{self.statistic:.4g}", "p-value": _pvalue(self)})
+
+
+def _pvalue(test: ClusterTest | JointTest) -> str:
+    text = f"{test.pvalue:.4f}" if test.pvalue >= 1e-4 else f"{test.pvalue:.1e}"
+    return text + f" (the smallest possible is {test.min_pvalue:.2g})" * (test.min_pvalue > 0.005)
+
+
+def _text(test: ClusterTest | JointTest, rows: dict[str, str]) -> str:
+    lines = [textwrap.fill(test.method, 78)]
+    for name, text in rows.items():
+        lines += textwrap.wrap(text, 78, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
+    return "\n".join([*lines, *(textwrap.fill(str(note), 78) for note in test.notes)])

@@ -15,8 +15,17 @@ from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._estimators.sandwich.wild_bootstrap import SUPPORTS, Multipliers
-from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
-from ccvreg._hypothesis.result import ClusterTest, Symmetric
+from ccvreg._hypothesis.base import (
+    ON_CLUSTERS,
+    Hypothesis,
+    Joint,
+    Test,
+    require_clusters_for,
+    require_variation,
+    targets,
+    wald,
+)
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
@@ -24,15 +33,18 @@ from ccvreg.exceptions import NotApplicableError
 
 def wild(
     sums: Sums,
-    hypothesis: Hypothesis,
+    hypothesis: Hypothesis | Joint,
     *,
     n_boot: int = 9999,
     rng: options.Seed,
     weights: str = "rademacher",
     restricted: bool = True,
-) -> ClusterTest:
-    """Refer the CR1 t statistic to its bootstrap distribution."""
+) -> ClusterTest | JointTest:
+    """Refer the CR1 t statistic, or the Wald statistic, to its bootstrap distribution."""
     within = Within(sums)
+    draws = Multipliers(weights, within.clusters.size, n_boot, rng)
+    if isinstance(hypothesis, Joint):
+        return _joint(within, hypothesis, draws, restricted)
     target = hypothesis.target(within)
     error, factor = cluster_error(sums, within, hypothesis)
     leverage, scores, imposed = _cluster_terms(within, target)
@@ -44,7 +56,6 @@ def wild(
         terms.append((leverage[:, : within.rank] @ target / length, imposed / length))
 
     n_clusters = len(own)
-    draws = Multipliers(weights, n_clusters, n_boot, rng)
     square = n_clusters <= max(2 * scores.shape[1], 48)
     if square:
         terms = [(own, np.diag(own) - scores @ leverage.T) for own, scores in terms]
@@ -71,6 +82,31 @@ def wild(
     method = f"Wild cluster bootstrap, {kind}, of the CR1 t statistic, with {draws}."
     reference = Symmetric(error, top, bottom, has_sample=draws.enumerated and restricted)
     return hypothesis.result(method, error * factor, reference, notes, n_draws=draws.n_draws)
+
+
+def _joint(within: Within, joint: Joint, draws: Multipliers, restricted: bool) -> JointTest:
+    """Make the contrasts orthonormal, so that imposing them is imposing each in turn."""
+    require_clusters_for(joint, within.clusters.size)
+    if not within.expandable:
+        raise NotApplicableError(
+            f"The joint wild bootstrap takes at most {MAX_LEVELS:,} absorbed levels that cross the "
+            "clusters. Test each restriction on its own, or use f_test()."
+        )
+    basis, triangle = np.linalg.qr(targets(joint, within).T)
+    gaps = np.linalg.solve(triangle.T, joint.gaps)
+    terms = [_cluster_terms(within, target) for target in basis.T]
+    leverage, scores = np.array([each[0] for each in terms]), terms[0][1]
+    observed = wald(gaps[None], (within.scores @ basis).T[None])[0]
+    if restricted:
+        scores = scores + np.tensordot(gaps, leverage, 1)
+    own, statistics = (scores[:, : within.rank] @ basis).T, []
+    for v in draws:
+        left = v[:, None] * own - np.tensordot(v @ scores, leverage, (1, 2))
+        statistics.append(wald(v @ own.T, left))
+    kind = "restricted" if restricted else "unrestricted"
+    method = f"Wild cluster bootstrap, {kind}, of the CR0 Wald statistic, with {draws}."
+    has_sample = draws.enumerated and restricted and draws.kind == "rademacher"
+    return joint.result(method, observed, np.concatenate(statistics), has_sample)
 
 
 def cluster_error(sums: Sums, within: Within, hypothesis: Hypothesis) -> tuple[float, float]:
@@ -120,5 +156,9 @@ WILD = Test(
     wild,
     needs=ON_CLUSTERS,
     options={**options.DRAWS, "weights": options.choice(*SUPPORTS), "restricted": options.flag},
+    title="Wild cluster bootstrap",
+    reference="Cameron, A. C., J. B. Gelbach and D. L. Miller (2008). Bootstrap-Based Improvements "
+    "for Inference with Clustered Errors. Review of Economics and Statistics 90(3), 414-427.",
+    joint=True,
     call="wild_bootstrap_test",
 )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,20 @@ import pandas as pd
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN, Sampling
-from ccvreg._estimators.base import Estimate, Estimator
+from ccvreg._estimators.base import Estimate, Estimator, Method
 from ccvreg._families.base import Regression
-from ccvreg._hypothesis.base import Hypothesis, Test
-from ccvreg._hypothesis.result import ClusterTest
+from ccvreg._hypothesis.base import Hypothesis, Joint, Test
 from ccvreg._inference import registry
-from ccvreg._notes import Note, emit, listing
+from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
 from ccvreg._sums.base import Sums, needs_rows
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError, UnknownOptionError
 
 Align: TypeAlias = Callable[[str, Any], Array]
 """Matches an option that has a value per row with the rows of a fit."""
+
+
+_Found = TypeVar("_Found")
 
 
 class Checked(dict[str, Any]):
@@ -57,6 +59,12 @@ def check_options(
     others = (*DESIGN, "use_t", "cov_type", "cov_kwds") if at_fit else ()
     options.reject_unknown(given, (*valid, *others), where)
     options.reject_unknown(given, valid, where)
+    return _checked(entry, given, valid, align)
+
+
+def _checked(
+    entry: Method, given: dict[str, Any], valid: Mapping[str, Any], align: Align | None
+) -> Checked:
     for name in filter(given.__contains__, entry.row_options):
         if align is None:
             raise needs_rows(f"The option {name!r}")
@@ -76,7 +84,14 @@ class Analysis:
     ) -> None:
         self.sums, self.sampling, self.align = sums, sampling, align
         self.notes = (*notes, *_identification(sums.fit))
-        self._cache: dict[tuple[Any, ...], Estimate] = {}
+        self._cache: dict[tuple[Any, ...], Any] = {}
+
+    def once(self, function: Callable[[Sums, Array], _Found], matrix: Array) -> _Found:
+        """Return what `function` finds about the contrasts `matrix` [q, K], and remember it."""
+        key = function, matrix.tobytes()
+        if key not in self._cache:
+            self._cache[key] = function(self.sums, matrix)
+        return self._cache[key]
 
     def estimate(
         self,
@@ -95,6 +110,17 @@ class Analysis:
         estimate = self._cache[key]
         return estimate if df is None else replace(estimate, df=df, test_df=None)
 
+    def start(self, cov_type: str, given: Mapping[str, Any], use_t: bool | None) -> Inference:
+        """Choose the covariance for ``fit``. For ``"auto"``, it is only the one to diagnose."""
+        if not registry.is_auto(cov_type):
+            return self.infer(cov_type, given, use_t)
+        if unwanted := [*given, *["use_t=False"] * (use_t is False)]:
+            raise UnknownOptionError(
+                "cov_type='auto' chooses its own options and distribution, so it takes only design "
+                f"arguments, not {listing(unwanted)}. diagnose().test() takes n_draws and rng."
+            )
+        return self.infer("fixed scale" if self.sums.fit.df_resid > 0 else "nonrobust", {}, None)
+
     def infer(self, cov_type: str, given: Mapping[str, Any], use_t: bool | None) -> Inference:
         """Choose the covariance of a result."""
         entry = registry.estimator(cov_type)
@@ -109,19 +135,33 @@ class Analysis:
             source=lambda: self,
         )
 
-    def test(self, entry: Test, hypothesis: Hypothesis, given: Mapping[str, Any]) -> ClusterTest:
-        """Run a test, and raise its warnings."""
+    def test(
+        self,
+        entry: Test,
+        hypothesis: Hypothesis | Joint,
+        given: Mapping[str, Any],
+        any_source: bool = False,
+    ) -> Any:
+        """Run a test. Return a `ClusterTest` or a `JointTest`.
+
+        With `any_source`, rows stand in for a lazy source whose effects may cross the clusters.
+        """
         given = options.canonical(given)
         where = entry.call or f"cluster_test(method={entry.name!r})"
         if given and not entry.options:
             raise UnknownOptionError(f"{where} takes no options, but was given {listing(given)}.")
         options.reject_unknown(given, entry.options, where)
-        checked = {name: entry.options[name](name, value) for name, value in given.items()}
-        if not (np.isfinite(hypothesis.gap) and hypothesis.contrast.any()):
-            raise InputError("The hypothesis must be finite, and involve a coefficient.")
-        result, clusters = entry.run(self.sums, hypothesis, **checked), self.sums.clusters
-        emit(result.notes)
-        return replace(result, clusters=f"{clusters.name} ({clusters.size:,})")
+        checked = _checked(entry, given, entry.options, self.align)
+        if isinstance(hypothesis, Joint) and not entry.joint:
+            raise InputError(f"Give one coefficient or contrast, not {len(hypothesis.gaps)}.")
+        stand_in = entry.on_rows or (any_source and self.sums.fit.absorbed)
+        sums = self.sums.as_rows if stand_in else self.sums
+        return self.labelled(entry.run(sums, hypothesis, **checked))
+
+    def labelled(self, test: Any) -> Any:
+        """Name the clusters in a test's result."""
+        counts = self.sums.cluster_counts.items()
+        return replace(test, clusters=listing(f"{name} ({count:,})" for name, count in counts))
 
 
 def _identification(fit: Regression) -> list[Note]:
@@ -149,6 +189,10 @@ class Inference:
     chosen_use_t: bool | None = None
     """What the user asked for, if anything."""
     source: Callable[[], Analysis] | None = None
+    verdict: str = ""
+    """If this is the advised inference, what the diagnosis concluded."""
+    tests: dict[int, Any] = field(default_factory=dict)
+    """Then, each coefficient's advised test as it is found; None where none can be trusted."""
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -188,7 +232,8 @@ class Inference:
         use_t = entry.use_t if self.chosen_use_t is None else self.chosen_use_t
         use_t = "df" in own or (self.use_t if same else use_t)
         estimate = analysis.estimate(cov_type, checked, sampling)
-        return replace(self, cov_type=entry.name, options=checked, estimate=estimate, use_t=use_t)
+        shown = self.fit, entry.name, checked, estimate, use_t
+        return Inference(*shown, self.chosen_use_t, self.source)
 
     def df(self, contrast: Array) -> float:
         """Return the degrees of freedom of `contrast` [K]: infinite for the normal distribution."""

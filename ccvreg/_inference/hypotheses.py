@@ -1,17 +1,19 @@
 """Linear hypotheses about the coefficients."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import patsy
 
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
-from ccvreg._hypothesis.base import Hypothesis
+from ccvreg._hypothesis.base import Hypothesis, Joint
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import listing, suggestion
 from ccvreg.exceptions import InputError, NotApplicableError
+
+_Read = TypeVar("_Read", bound=Hypothesis | Joint)
 
 
 def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
@@ -29,9 +31,8 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return parsed.coefs, parsed.constants.ravel()
 
 
-def single(hypothesis: Any, inference: Inference) -> Hypothesis:
-    """Read one coefficient or contrast, with its null value."""
-    fit = inference.fit
+def read(hypothesis: Any, fit: Regression) -> Hypothesis | Joint:
+    """Read a coefficient, a contrast or several, with their null values."""
     if isinstance(hypothesis, int | np.integer) and 0 <= hypothesis < len(fit.names):
         hypothesis = fit.names[hypothesis]
     if isinstance(hypothesis, str):
@@ -40,15 +41,38 @@ def single(hypothesis: Any, inference: Inference) -> Hypothesis:
         matrix, values = np.eye(1, len(fit.names), fit.names.index(hypothesis)), np.zeros(1)
     else:
         matrix, values = constraints(hypothesis, fit.names)
-    if len(matrix) != 1:
-        raise InputError(f"Give one coefficient or contrast, not {len(matrix)}.")
-    text = label(matrix[0], fit.names)
-    if not fit.estimable(matrix)[0]:
+    if not (np.isfinite(matrix).all() and np.isfinite(values).all() and matrix.any(axis=1).all()):
+        raise InputError("The hypothesis must be finite, and involve a coefficient.")
+    labels, estimates = [label(row, fit.names) for row in matrix], matrix @ fit.params
+    if len(matrix) == 1:
+        return Hypothesis(labels[0], matrix[0], float(values[0]), float(estimates[0]))
+    if np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=1, keepdims=True)) < len(matrix):
+        raise InputError("Some of the restrictions follow from the others. Give each only once.")
+    text = ", ".join(f"{name} = {value:.10g}" for name, value in zip(labels, values, strict=True))
+    return Joint(text, matrix, estimates - values)
+
+
+def identified(hypothesis: _Read, fit: Regression) -> _Read:
+    """Refuse a hypothesis that the data do not determine."""
+    for row in hypothesis.matrix[~fit.estimable(hypothesis.matrix)]:
         raise NotApplicableError(
-            f"{text} is not identified: it is collinear with other regressors or the fixed "
-            "effects. Drop what it is collinear with."
+            f"{label(row, fit.names)} is not identified: it is collinear with other regressors or "
+            "the fixed effects. Drop what it is collinear with."
         )
-    return Hypothesis(text, matrix[0], float(values[0]), float(matrix[0] @ fit.params))
+    return hypothesis
+
+
+def one(hypothesis: Any, fit: Regression) -> Hypothesis:
+    """Read one coefficient or contrast."""
+    found = read(hypothesis, fit)
+    if isinstance(found, Joint):
+        raise InputError(f"Give one coefficient or contrast, not {len(found.gaps)}.")
+    return found
+
+
+def single(hypothesis: Any, inference: Inference) -> Hypothesis:
+    """Read one coefficient or contrast, which must be identified."""
+    return identified(one(hypothesis, inference.fit), inference.fit)
 
 
 def column_of(variable: str, names: Sequence[str]) -> str | None:
@@ -91,6 +115,18 @@ def or_default(term: Any, inference: Inference) -> Hypothesis:
             raise NotApplicableError(text) from error
         term = slopes[0]
     return single(term, inference)
+
+
+def of_interest(term: Any, inference: Inference) -> Hypothesis:
+    """Read `term`, or else take the treatment's effect, or else the first slope written."""
+    fit = inference.fit
+    if term is None:
+        try:
+            term = treatment_contrasts(inference)[0]
+        except NotApplicableError:
+            every = [*inference.analysis.sums.slopes, *range(len(fit.names))]
+            term = max(every, key=fit.identified.__getitem__)
+    return one(term, fit)
 
 
 def slopes(fit: Regression, constant: int | None) -> Array:

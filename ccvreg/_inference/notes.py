@@ -1,11 +1,13 @@
 """The notes under a table: what was estimated, on what, and what was assumed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 from ccvreg._common.distributions import describe_distribution
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based.common import Q_ASSUMED
+from ccvreg._families.base import Regression
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, listing
 from ccvreg._sums.base import Sums
@@ -84,14 +86,37 @@ def coverage(inference: Inference) -> str:
 def own_notes(inference: Inference) -> list[str]:
     """Return the notes on a fit's own covariance. statsmodels' types get few or none."""
     analysis, estimate, name = inference.analysis, inference.estimate, inference.cov_type
+    every = dict.fromkeys((*analysis.notes, *estimate.notes))
+    warned = [str(note) for note in sorted(every, key=lambda n: n == Q_ASSUMED) if note.warning]
     if inference.estimator.native:
-        remarks = [str(n) for n in (*analysis.notes, *estimate.notes) if n.warning]
-        return [sample(analysis.sums, False), *remarks] if inference.fit.absorbed else remarks
-    distribution = describe_distribution(inference.use_t, estimate.df)
-    out = [f"{sample(analysis.sums, bool(estimate.covered))} Distribution: {distribution}."]
-    if estimate.covered:
-        out += [assumptions(analysis), coverage(inference)]
-    out += estimators(analysis, {name: estimate})
+        return [sample(analysis.sums, False), *warned] if inference.fit.absorbed else warned
+    first = [
+        sample(analysis.sums, bool(estimate.covered)),
+        *(n.text for n in every if not n.warning),
+    ]
+    second = [_labelled(name, estimate.method), coverage(inference)]
+    if not inference.verdict:
+        second.append(f"Distribution: {describe_distribution(inference.use_t, estimate.df)}.")
+    out = [" ".join(first), " ".join(filter(None, second))]
+    out += [assumptions(analysis)] if estimate.covered else []
     if not inference.use_t and inference.estimator.needs_many_clusters:
-        out += normal_with_few(analysis.sums)
-    return list(filter(None, out))
+        warned += normal_with_few(analysis.sums)
+    return [*out, *warned]
+
+
+def advised_tests(fit: Regression, tests: Sequence[Any], for_stars: bool = False) -> list[str]:
+    """Say which coefficients' `tests` are not their own t tests, and which have none."""
+    users: dict[str, list[str]] = {}
+    for name, test, known in zip(fit.names, tests, fit.identified, strict=True):
+        unread = for_stars and name in ("Intercept", "const")
+        if known and not unread and (test is None or test.df is None):
+            users.setdefault(test.method if test else "", []).append(name)
+    parts = [f"{listing(names, 4)}: {method}" for method, names in users.items() if method]
+    if parts:
+        parts.insert(0, "These p-values and intervals do not come from the standard error.")
+    if "" in users:
+        parts.append(
+            f"No p-value is shown for {listing(users[''], 4)}, which too few clusters carry; "
+            "diagnose().test() tries each."
+        )
+    return [" ".join(parts)] if parts else []

@@ -15,7 +15,7 @@ from ccvreg._estimators.sandwich import (
 )
 from ccvreg._families import least_squares
 from ccvreg._families.base import Family
-from ccvreg._hypothesis import conley_taber, percentile_t, two_step, wild
+from ccvreg._hypothesis import conley_taber, percentile_t, randomization, two_step, wild
 from ccvreg._hypothesis.base import Test
 from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError
@@ -52,7 +52,17 @@ TESTS: tuple[Test, ...] = (
     two_step.IBRAGIMOV_MUELLER,
     two_step.DONALD_LANG,
     conley_taber.CONLEY_TABER,
+    conley_taber.FERMAN_PINTO,
+    randomization.RANDOMIZATION,
 )
+
+
+AUTO = "auto"
+
+
+def is_auto(cov_type: object) -> bool:
+    """Tell whether `cov_type` asks for whatever the diagnosis advises."""
+    return str(cov_type).lower() == AUTO
 
 
 def usual(has_units: bool, design_based: bool = True) -> list[str]:
@@ -73,7 +83,9 @@ def estimator(cov_type: object) -> Estimator:
         raise InputError(f"cov_type must be a name such as 'CCV', not {cov_type!r}.")
     if entry := find(cov_type):
         return entry
-    names = [entry.name for entry in ESTIMATORS]
+    if is_auto(cov_type):
+        raise InputError("'auto' is advice, not one estimator. Use fit(cov_type='auto').")
+    names = [AUTO, *(entry.name for entry in ESTIMATORS)]
     raise InputError(
         f"cov_type not recognized: {cov_type!r}.{suggestion(cov_type, names)} "
         f"The choices are: {', '.join(names)}."

@@ -28,8 +28,9 @@ class _Shield:
 
 
 class Summary(first.Summary):
-    """A statsmodels summary whose tables are followed by comparisons and notes."""
+    """A statsmodels summary that opens with a verdict, and ends with comparisons and notes."""
 
+    verdict = ""
     names: Sequence[str] = ()
     grids: Sequence[grid.Grid] = ()
     notes: Sequence[str] = ()
@@ -48,13 +49,18 @@ class Summary(first.Summary):
     def as_text(self) -> str:
         text = self._tables().as_text()
         width = max(len(text.splitlines()[1]), grid.WIDTH)
-        parts = [text, *(each.as_text(width) for each in self.grids)]
+        parts = [
+            "\n".join(grid.wrap(self.verdict, width)),
+            text,
+            *(each.as_text(width) for each in self.grids),
+        ]
         return "\n\n".join(filter(None, [*parts, grid.notes_text(self.notes, width)]))
 
     def as_html(self) -> str:
         shield = _Shield()
         theirs = self._tables(shield).as_html()
         parts = [shield.restore(grid.restyle_html(theirs) if self.notes else theirs, escape.html)]
+        parts[:0] = [f"<p {grid.LITERAL}>{escape.html(self.verdict)}</p>"] * bool(self.verdict)
         parts += [*(each.as_html() for each in self.grids), grid.notes_html(self.notes)]
         return "\n".join(filter(None, parts))
 
@@ -62,6 +68,7 @@ class Summary(first.Summary):
         shield = _Shield()
         theirs = self._tables(shield).as_latex()
         parts = [shield.restore(grid.restyle_latex(theirs) if self.notes else theirs, escape.latex)]
+        parts[:0] = [r"\noindent " + escape.latex_note(self.verdict)] * bool(self.verdict)
         parts += [*(each.as_latex() for each in self.grids), grid.notes_latex(self.notes)]
         return "\n\n".join(filter(None, parts))
 
@@ -75,7 +82,7 @@ class Summary(first.Summary):
                 *([line.label, *(line.cells or [line.remark])] for line in each.lines),
             )
         ]
-        rows += [[note] for note in self.notes]
+        rows += [[note] for note in (self.verdict, *self.notes) if note]
         lines = [",".join('"' + cell.replace('"', '""') + '"' for cell in row) for row in rows]
         return "\n".join([self._tables().as_csv(), *lines])
 

@@ -26,6 +26,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -331,6 +332,16 @@ class Sums(ABC):
     def rare_indicators(self) -> Mapping[str, int]:
         """Without a treatment: the 0/1 terms that take a value in one or two clusters only."""
         return {}
+
+    @property
+    def slopes(self) -> Sequence[int]:
+        """The coefficients that a reader may care about, as written: no dummies of controls."""
+        return [j for j, name in enumerate(self.fit.names) if name not in ("Intercept", "const")]
+
+    @property
+    def as_rows(self) -> Any:
+        """`RowSums` of the rows, or of stand-ins with the same cross-products in each pattern."""
+        raise needs_rows("This method")
 
     @property
     def rows(self) -> Rows:

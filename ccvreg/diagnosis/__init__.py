@@ -1,40 +1,54 @@
 """What the data say about the design, and which standard error suits it."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ccvreg._common import options
-from ccvreg._common.distributions import describe_distribution
 from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.design_based import guards
-from ccvreg._estimators.leverage.influence import cluster_influence
+from ccvreg._hypothesis.base import Hypothesis, Joint
 from ccvreg._inference import hypotheses
-from ccvreg._notes import emit
-from ccvreg._sums.base import Sums
-from ccvreg.diagnosis import _measures, _paragraph, _text
-from ccvreg.diagnosis._advice import advise
-from ccvreg.exceptions import NotApplicableError
+from ccvreg._inference.cautions import better_level, describe_level
+from ccvreg._notes import Note, emit
+from ccvreg.diagnosis import _paragraph, _text
+from ccvreg.diagnosis._advice import Advice, advise, at_level
+from ccvreg.diagnosis._following import advised_test
+from ccvreg.diagnosis._measures import Measures, has_long_runs
+from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
 
-__all__ = ["Diagnosis"]
+__all__ = ["Diagnosis", "describe_distribution", "cluster_influence", "Sums"]
 
-_COLUMNS = [
-    "treated_share",
-    "effect",
-    "effect_se",
-    "leverage",
-    "partial_leverage",
-    "estimate_without",
-]
+
+_MEASURES = (
+    *("n_clusters", "n_mixed", "n_single_arm", "effective_clusters", "effect_sd"),
+    *("assignment_sd", "assignment_pvalue", "moulton_factor"),
+    *("icc_residual", "icc_regressor", "icc_product"),
+)
+
+
+def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
+    """Return the fit at the level to cluster at, and the advice there."""
+    analysis, matrix = fit._inference.analysis, hypothesis.matrix
+    level = analysis.once(better_level, matrix) if analysis.sums.fit.df_resid > 0 else None
+    if level is None:
+        return fit, advise(analysis, matrix)
+    because = describe_level(level, hypothesis.label if len(matrix) == 1 else "the treatment")
+    try:
+        fit = fit._at_level(level)
+    except InputError as error:
+        advice = advise(analysis, matrix)
+        more = f"Refit with groups={level.groups.name!r}. {error}"
+        return fit, replace(advice, because=because, explanation=more, tests=(), trusted=False)
+    return fit, at_level(fit._inference.analysis, matrix, f"the data show that {because}")
 
 
 class Diagnosis:
-    """The design as the data show it, and the advised estimator. Made by ``results.diagnose()``.
+    """The design as the data show it, and the advised inference. Made by ``results.diagnose()``.
 
     A measure that the model does not define is NaN, and a count None.
 
@@ -44,6 +58,9 @@ class Diagnosis:
         The coefficient that the diagnosis is about.
     recommended : str
         The advised ``cov_type``.
+    groups : str or None
+        The advised level of clustering: the one given, or a coarser one at which the treatment was
+        assigned. With multi-way clustering it is a list.
     reason : str
         Why.
     use_t : bool
@@ -51,7 +68,8 @@ class Diagnosis:
     df : float
         The advised degrees of freedom for `term`.
     results : RegressionResultsWrapper
-        The fit under the advised covariance and distribution.
+        The fit under the advised covariance, with each term's advised p-value and interval. It is
+        what ``fit(cov_type="auto")`` gives.
     warnings, checks, unknowns : list of str
         What makes even the advised error doubtful; what the checks of the design found; and what
         only the user can know.
@@ -79,93 +97,114 @@ class Diagnosis:
         NaN unless it is a difference between two arms.
     """
 
-    n_clusters: int | None = None
-    n_mixed: int | None = None
-    n_single_arm: int | None = None
-    effective_clusters = assignment_sd = assignment_pvalue = effect_sd = np.nan
-    icc_residual = icc_regressor = icc_product = moulton_factor = np.nan
-
     def __init__(self, fit: Any, term: Any) -> None:
-        inference, self._fit, self._asked = fit._inference, fit, term
-        analysis = inference.analysis
-        self._counts = dict(analysis.sums.cluster_counts)
-        hypothesis = hypotheses.or_default(term, inference)
+        self._given, self._asked, own = fit, term, fit._inference
+        self._hypothesis = hypothesis = hypotheses.of_interest(term, own)
         self.term, self._contrast = hypothesis.label, hypothesis.contrast
-        self._estimate = hypothesis.estimate
-        advice = advise(analysis, self._contrast)
-        self._advised = advice.follow(analysis)
+        self._estimate, self.n_rows = hypothesis.estimate, own.fit.n_rows
+        self._fit, self._advice = _plan(fit, hypothesis)
+        analysis, advice = self._fit._inference.analysis, self._advice
+        self._counts = dict(analysis.sums.cluster_counts)
+        self.groups = (*self._counts, None)[0] if len(self._counts) < 2 else list(self._counts)
         self.recommended, self.reason, self.use_t = advice.cov_type, advice.reason, advice.use_t
-        self.df = self._advised.test_df(self._contrast[None])[0]
-        self.warnings = list(
-            dict.fromkeys([*advice.warnings, *(n.text for n in analysis.notes if n.warning)])
-        )
-        if inference.estimator.rests_on is RestsOn.DISTANCE and not inference.estimator.native:
+        self._advised = advice.follow(analysis)
+        self.df = self._advised.test_df(hypothesis.matrix)[0]
+
+        self._test, self._refusal = None, ""
+        try:
+            self._test = advised_test(analysis, hypothesis, advice)
+        except NotApplicableError as error:
+            self._refusal = str(error)
+        self.warnings = [*advice.warnings, *(note.text for note in analysis.notes if note.warning)]
+        self.warnings += [self._refusal] * bool(self._refusal)
+        if self._test and self._test.min_pvalue > 0.05:
+            self.warnings.append(
+                f"This design allows no p-value below {self._test.min_pvalue:.2g}, so the test "
+                "cannot reject at 5% however large the effect."
+            )
+        if own.estimator.rests_on is RestsOn.DISTANCE and not own.estimator.native:
             self.warnings.append(
                 f"The advice takes clusters to be assigned independently. If the regressor is "
-                f"correlated across space or time, keep this fit's {inference.cov_type} errors."
+                f"correlated across space or time, keep this fit's {own.cov_type} errors."
             )
-        self.methods, self.references = _paragraph.methods(analysis, advice, self.term, self.df)
-        self.n_rows = inference.fit.n_rows
-        self.checks: list[str] = []
-        self.unknowns: list[str] = []
-        self.clusters = pd.DataFrame(columns=["rows", *_COLUMNS], dtype=float)
-        if len(self._counts) == 1:
-            self._measure(analysis.sums)
+        self.methods, self.references = _paragraph.methods(
+            self._advised, advice, self.term, self._test
+        )
 
-    def _measure(self, sums: Sums) -> None:
-        clusters = sums.clusters
-        self.n_clusters, self.effective_clusters = clusters.size, clusters.effective_size
-        found = _measures.correlations(sums, self._contrast)
-        self.icc_residual, self.icc_regressor, self.icc_product, self.moulton_factor = found
-        columns = {
-            "rows": clusters.sizes,
-            **{name: np.full(clusters.size, np.nan) for name in _COLUMNS},
-        }
-        involved = np.flatnonzero(self._contrast)
-        if len(involved) == 1 and self._contrast[involved[0]] == 1:
-            with suppress(NotApplicableError):
-                columns |= vars(cluster_influence(sums, int(involved[0])))
-        with suppress(NotApplicableError):
-            if self._contrast[list(sums.treatment.columns)].any():
-                columns |= self._measure_design(sums)
-        index = pd.Index(clusters.labels, name=clusters.name, tupleize_cols=False)
-        self.clusters = pd.DataFrame(columns, index=index)
-        with suppress(TypeError):
-            self.clusters = self.clusters.sort_index()
+    def test(self, hypothesis: Any = None, *, n_draws: int | None = None, rng: Any = None) -> Any:
+        """Run the advised test of one restriction, or of several at once.
 
-    def _measure_design(self, sums: Sums) -> dict[str, Any]:
-        cells = sums.cells
-        self.n_mixed, self.n_single_arm = int(cells.mixed.sum()), int((~cells.mixed).sum())
-        arm, base, multiple = _measures.compared_arms(sums.treatment, self._contrast)
-        self.assignment_sd, self.assignment_pvalue = _measures.assignment_spread(cells, arm)
-        gaps, noise = _measures.cluster_effects(sums, arm, base)
-        gaps, noise = gaps * multiple, noise * multiple**2
-        self.effect_sd = _measures.effect_spread(gaps, noise, cells.sizes)
-        self._check(sums)
-        return {
-            "treated_share": cells.count[:, arm] / cells.sizes,
-            "effect": self._estimate + gaps,
-            "effect_se": np.sqrt(noise),
-        }
+        Parameters
+        ----------
+        hypothesis : str or array_like, optional
+            As for ``t_test`` or ``f_test``. By default, that `term` is zero.
+        n_draws : int, optional
+            If the advised test makes draws, how many. The default is 1,999.
+        rng : int or numpy.random.Generator, optional
+            Their seed. Without it a fixed one is used.
 
-    def _check(self, sums: Sums) -> None:
-        findings = [finding.note.text for finding in guards.inspect(sums)]
-        self.checks = [text for text in findings if text not in self.warnings]
-        if not findings and self.n_mixed:
-            self.checks.append(
-                "No sign of a policy panel, assignment by group, a second arm among the controls, "
-                "strata within clusters, or an interaction with a cluster variable."
-            )
-        if not findings and _measures.has_long_runs(sums.cells):
-            self.checks.append(
-                "Neighbouring rows share their treatment more often than chance would have it. "
-                "The data may just be sorted; if they come in households or classes that were "
-                "assigned together, give assignment=."
-            )
+        Returns
+        -------
+        object
+            The test, with ``pvalue``, ``method``, ``min_pvalue`` and, for one restriction,
+            ``conf_int()``.
+
+        Raises
+        ------
+        NotApplicableError
+            If no test can be trusted. The message says why.
+        """
+        given = options.canonical({"n_draws": n_draws, "rng": rng})
+        found = (
+            self._hypothesis
+            if hypothesis is None
+            else hypotheses.read(hypothesis, self._advised.fit)
+        )
+        fit, advice = self._fit, self._advice
+        if not np.array_equal(found.matrix, self._hypothesis.matrix):
+            fit, advice = _plan(fit, found)
+        elif self._test and found.value == self._hypothesis.value and not given:  # type: ignore[union-attr]
+            return self._test
+        return advised_test(fit._inference.analysis, found, advice, **given)
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures(self._advised.analysis.sums, self._hypothesis)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "clusters" or name in _MEASURES:  # They cost several passes over the rows.
+            return getattr(self._measures, name)
+        raise AttributeError(f"'Diagnosis' object has no attribute {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), "clusters", *_MEASURES]
+
+    @cached_property
+    def checks(self) -> list[str]:
+        """What the checks of the design found."""
+        if self.n_mixed is None:
+            return []
+        sums = self._advised.analysis.sums
+        if findings := [finding.note.text for finding in guards.inspect(sums)]:
+            return [text for text in findings if text not in self.warnings]
+        clear = (
+            "No sign of a policy panel, assignment by group, a second arm among the controls, "
+            "strata within clusters, or an interaction with a cluster variable."
+        )
+        runs = (
+            "Neighbouring rows share their treatment more often than chance would have it. "
+            "The data may just be sorted; if they come in households or classes that were "
+            "assigned together, give assignment=."
+        )
+        return [clear] * bool(self.n_mixed) + [runs] * has_long_runs(sums.cells)
+
+    @property
+    def unknowns(self) -> list[str]:
+        """What only the user can know."""
         if not self._advised.estimate.covered:
-            return
+            return [note.text for note in self._test.notes] if self._test else []
         sampling = self._advised.analysis.sampling
-        self.unknowns = [
+        return [
             f"q, the share of the population's clusters that are in the sample: {sampling.q:.4g} "
             f"was {'given' if sampling.q_given else 'assumed'}. It depends on which population "
             "the claim is about. As q falls to 0 the error becomes the cluster error; "
@@ -175,23 +214,40 @@ class Diagnosis:
             "Whether units were assigned together in groups that no column records.",
         ]
 
-    @property
+    @cached_property
     def _verdict(self) -> str:
-        error = self._advised.estimate.error(self._contrast)
-        distribution = describe_distribution(self.use_t, self.df)
-        estimate = f"{self.term} = {self._estimate:.4g}"
-        return f"{estimate}, with standard error {error:.3g} on {distribution}."
+        return _paragraph.verdict(self._advised, self._advice, self._hypothesis, self._test)
 
     @cached_property
     def results(self) -> Any:
-        """The fit under the advised covariance and distribution."""
-        emit(self._advised.estimate.notes)
-        return self._fit._refit(self._advised)
+        """The fit under the advised covariance, with each term's advised p-value and interval."""
+        emit(self._results._inference.estimate.notes)
+        return self._results
+
+    @cached_property
+    def _results(self) -> Any:
+        estimate, (first, *others) = self._advised.estimate, np.flatnonzero(self._contrast).tolist()
+        # The advice answers the estimator's own warnings about few clusters and policy panels.
+        kept = [n for n in estimate.notes if not n.warning or n.text in self.warnings]
+        kept += [Note(t, DesignWarning) for t in self.warnings if t not in self._told(kept)]
+        plain = not others and self._contrast[first] == 1 and not self._hypothesis.value
+        advised = replace(
+            self._advised,
+            estimate=replace(estimate, notes=tuple(kept)),
+            verdict=self._verdict,
+            tests={first: self._test} if plain else {},
+        )
+        if not self._advice.tests and not self._advice.trusted:
+            advised.tests.update(dict.fromkeys(range(len(self._contrast))))
+        return self._fit._refit(advised)
+
+    def _told(self, kept: Sequence[Note]) -> set[str]:
+        return {note.text for note in (*kept, *self._advised.analysis.notes)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._fit._inference.source is None:
+        if self._given._inference.source is None:
             raise NotApplicableError("The fit's data were removed. Store as_text() instead.")
-        return methodcaller("diagnose", self._asked), (self._fit._public,)
+        return methodcaller("diagnose", self._asked), (self._given._public,)
 
     def as_text(self) -> str:
         """Return the diagnosis as text."""

@@ -1,126 +1,220 @@
-"""Which estimator to publish: Section VII of Abadie et al. (2023), and our own calibration."""
+"""Which inference to publish: Section VII of Abadie et al. (2023), and our own calibration."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
+from ccvreg._estimators.precision import precision
+from ccvreg._evidence.agreement import is_pure
 from ccvreg._inference.analysis import Analysis, Inference
+from ccvreg._inference.cautions import default_rate, describe_precision
+from ccvreg._sums.base import Sums
+from ccvreg.diagnosis._tests import (
+    BY_UNITS,
+    Choice,
+    choose_tests,
+    clusters_are_skewed,
+    rare_arm_is_skewed,
+)
 from ccvreg.exceptions import NotApplicableError
 
 MANY_CLUSTERS = 40
 """With fewer effective clusters than this, CR1 rejects too often and CR2 is advised."""
 
+ENOUGH_FOR_CR2 = 12
+"""With fewer degrees of freedom than this, and three more for each further restriction, CR2's
+tests stray from their level in either direction, and a test by draws is advised."""
+
 FEW_SAMPLED = 0.2
 """Below this q the cluster error is at most 12% too large, and CR2 can correct it for few."""
 
 _DOUBTS = {
-    "policy-panel": "The data are a policy panel, where errors persist within a cluster over time",
-    "group-assignment": "The treatment looks assigned by group, and no assignment unit is given",
-    "strata": "The assignment probability varies within clusters",
-    "second-arm": "A second arm seems to be entered as a control",
-    "interaction": "The treatment is interacted with a cluster variable that may be assigned",
+    "policy-panel": "the data are a policy panel, where errors persist within a cluster over time",
+    "group-assignment": "the treatment looks assigned by group, and no assignment unit is given",
+    "strata": "the assignment probability varies within clusters",
+    "second-arm": "a second arm seems to be entered as a control",
+    "interaction": "the treatment is interacted with a cluster variable that may be assigned",
 }
 
 
 @dataclass(frozen=True)
 class Advice:
-    """An estimator, its distribution, and why."""
+    """A covariance, its distribution, the tests to prefer to its own, and why."""
 
     cov_type: str
     use_t: bool
     df: float | None
     """The degrees of freedom to use, if not the estimator's own."""
-    reason: str
+    because: str
+    """A clause about the design, fit for a paper."""
+    explanation: str = ""
+    """Sentences that only the user needs."""
     warnings: tuple[str, ...] = ()
+    tests: tuple[Choice, ...] = ()
+    """The first of these that applies is the advised test."""
+    trusted: bool = True
+    """Whether the covariance's own test will do, failing those."""
+
+    @property
+    def reason(self) -> str:
+        return f"{self.because[0].upper()}{self.because[1:]}. {self.explanation}".strip()
 
     def follow(self, analysis: Analysis) -> Inference:
         """Return the advised covariance and distribution."""
         return analysis.infer(self.cov_type, {"df": self.df}, self.use_t)
 
 
-def advise(analysis: Analysis, contrast: Array) -> Advice:
-    """Choose an estimator for `contrast` [K]."""
+def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
+    """Choose the inference for the contrasts `matrix` [q, K], at the clusters given.
+
+    Unless told to `verify` it, this takes CR2 to apply and chooses no test.
+    """
     sums = analysis.sums
+    if sums.fit.df_resid <= 0:
+        return Advice("nonrobust", True, None, "the fit leaves no residual", trusted=False)
     if not sums.cluster_counts:
-        reason = (
-            "No clusters were given. Robust errors are right if rows were sampled and assigned "
-            "independently; if either was done by group, give groups=."
+        more = (
+            "Robust errors are right if rows were sampled and assigned independently; if either "
+            "was done by group, give groups=."
         )
-        return Advice("robust", True, None, reason)
+        return _unless_skewed(
+            sums, matrix, Advice("robust", True, None, "no clusters were given", more)
+        )
     if len(sums.cluster_counts) > 1:
-        reason = "There are several cluster variables, and design-based theory covers only one."
-        return Advice("cluster", True, None, reason, analysis.estimate("cluster").warnings)
+        because, more = (
+            "there are several cluster variables",
+            "Design-based theory covers only one.",
+        )
+        return Advice("cluster", True, None, because, more, analysis.estimate("cluster").warnings)
+
+    conventional = partial(_conventional, analysis, matrix, verify)
     try:
+        columns = list(sums.treatment.columns)
+        if not matrix[:, columns].any():
+            return conventional("design-based theory covers only the treatment")
+        if is_pure(sums.arm_counts):
+            return conventional("the treatment was assigned to whole clusters")
+        if is_paired(sums):
+            return conventional("each cluster is a pair, or a stratum, of a few assigned units")
         estimate = analysis.estimate("CCV-BC")
     except NotApplicableError as error:
-        return _conventional(analysis, contrast, f"Design-based errors do not apply. {error}")
-    if not contrast[list(sums.treatment.columns)].any():
-        return _conventional(analysis, contrast, "Design-based theory covers only the treatment.")
+        return conventional("design-based errors do not apply", str(error))
 
-    doubts = [finding for finding in guards.inspect(sums) if finding.kind in _DOUBTS]
-    if doubts:
-        reason = f"{_DOUBTS[doubts[0].kind]}, so design-based errors could be too small."
-        return _conventional(analysis, contrast, reason, tuple(f.note.text for f in doubts))
-    if not sums.cells.varying.any():
-        reason = "The treatment was assigned to whole clusters, so the cluster error is the one."
-        return _conventional(analysis, contrast, reason)
-    if estimate.fell_back:
-        reason = "Too few clusters have both arms to tell their effects from their assignment."
-        return _conventional(analysis, contrast, reason)
-
-    q, columns = analysis.sampling.q, list(sums.treatment.columns)
-    if q < FEW_SAMPLED:
-        reason = (
-            f"The sample holds few of the population's clusters (q = {q:.2g}), so differences in "
-            "their effects are sampling noise, as the cluster error takes them to be."
+    if doubts := [finding for finding in guards.inspect(sums) if finding.kind in _DOUBTS]:
+        settled = doubts[0].needs_cluster  # The cluster error is then the remedy, not a stopgap.
+        texts = () if settled else tuple(finding.note.text for finding in doubts)
+        return conventional(
+            _DOUBTS[doubts[0].kind], "Design-based errors could be too small.", texts
         )
-        return _conventional(analysis, contrast, reason)
+    if estimate.fell_back:
+        return conventional(
+            "too few clusters have both arms to tell their effects from their assignment"
+        )
+    if (q := analysis.sampling.q) < FEW_SAMPLED:
+        return conventional(
+            f"the sample holds few of the population's clusters (q = {q:.2g})",
+            "Differences in their effects are then sampling noise, as the cluster error has it.",
+        )
     variance = estimate.cov[np.ix_(columns, columns)]
     share = shrinkage.share_of_truth(sums, analysis.sampling, variance, estimate.details)
     if share < shrinkage.NOTICEABLE:
-        reason = (
-            "There are few units for each fixed effect or control, which makes design-based "
-            "errors too small."
-        )
-        return _conventional(analysis, contrast, reason)
+        because = "there are few units for each fixed effect or control"
+        return conventional(because, "That makes design-based errors too small.")
+    if len(matrix) > 1 and np.count_nonzero(matrix) > np.count_nonzero(matrix[:, columns]):
+        return conventional("design-based theory covers only the treatment")
+    return _design_based(analysis, matrix, estimate)
 
-    name = "CCV" if sums.cells.fixed_effects else "CCV-BC"
-    reason = (
-        "The treatment varies within clusters. The robust error then ignores that clusters differ "
-        "in their assignment probabilities and that some may be unsampled, while the cluster error "
-        "counts all differences in their effects as noise. "
+
+def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:
+    """Choose the inference at clusters that were found to be the level of assignment."""
+    return _conventional(analysis, matrix, True, because)
+
+
+def is_paired(sums: Sums) -> bool:
+    """Tell whether the clusters are the small strata within which units were assigned."""
+    strata = getattr(sums, "strata", None)
+    return bool(
+        strata and strata.size == sums.clusters.size and np.median(sums.arm_counts.sum(1)) <= 5
+    )
+
+
+def _design_based(analysis: Analysis, matrix: Array, estimate: Estimate) -> Advice:
+    sums, cells = analysis.sums, analysis.sums.cells
+    own = matrix[:, list(sums.treatment.columns)]
+    like_robust = all(
+        estimate.error(c) ** 2 <= 1.3 * k @ cells.hc0 @ k for c, k in zip(matrix, own, strict=True)
+    )
+    more = (
+        "The robust error then ignores that clusters differ in their assignment probabilities and "
+        "that some may be unsampled, while the cluster error counts all differences in their "
+        "effects as noise. "
     ) + (
         "With fixed effects, CCV weighs the two by the design."
-        if sums.cells.fixed_effects
+        if cells.fixed_effects
         else "CCV-BC counts only what the design makes random, without CCV's upward bias."
     )
-    return Advice(
-        name, True, _effective_df(analysis, estimate, contrast), reason, estimate.warnings
+    if like_robust:
+        more += (
+            " Here it is close to the robust error: when units are assigned at random, correlated "
+            "outcomes are no reason to cluster."
+        )
+    df = min(_effective_df(analysis, estimate, contrast) for contrast in matrix)
+    name, because = (
+        "CCV" if cells.fixed_effects else "CCV-BC",
+        "the treatment varies within clusters",
     )
+    advice = Advice(name, True, df, because, more, estimate.warnings)
+    return _unless_skewed(sums, matrix, advice) if like_robust else advice
+
+
+def _unless_skewed(sums: Sums, matrix: Array, advice: Advice) -> Advice:
+    """Prefer randomisation of the units where a rare arm makes the t distribution a poor guide."""
+    if not rare_arm_is_skewed(sums, matrix):
+        return advice
+    because = f"{advice.because}, and one arm is too small for the t distribution"
+    return replace(advice, because=because, tests=(BY_UNITS,))
 
 
 def _conventional(
-    analysis: Analysis, contrast: Array, reason: str, warnings: tuple[str, ...] = ()
+    analysis: Analysis,
+    matrix: Array,
+    verify: bool,
+    because: str,
+    explanation: str = "",
+    warnings: tuple[str, ...] = (),
 ) -> Advice:
-    """Advise CR1 with many clusters, and CR2 with few or unequal ones."""
-    clusters, name = analysis.sums.clusters, "cluster"
-    loading = contrast @ analysis.sums.fit.basis
-    shares = clusters.gram_times(loading) @ loading
-    effective = min(clusters.effective_size, shares.sum() ** 2 / max(shares @ shares, 1e-300))
-    if effective < MANY_CLUSTERS:
-        try:
-            analysis.estimate("CR2")
-            name = "CR2"
-            reason += (
-                f" With about {effective:.0f} effective clusters the usual cluster error is too "
-                "small, which CR2 and its degrees of freedom correct."
-            )
-        except NotApplicableError as error:
-            warnings += (f"There are only about {effective:.0f} effective clusters. {error}",)
-    return Advice(name, True, None, reason, (*warnings, *analysis.estimate(name).warnings))
+    """Advise CR1 with many effective clusters, CR2 with fewer, and a test by draws with few."""
+    sums, found = analysis.sums, analysis.once(precision, matrix)
+    rate, skewed = default_rate(sums, found, True), clusters_are_skewed(sums, matrix)
+    advice = Advice("cluster", True, None, because, explanation, warnings)
+    if (
+        min(sums.clusters.effective_size, found.df + 2) >= MANY_CLUSTERS
+        and rate < 0.06
+        and not skewed
+    ):
+        return advice
+    try:
+        _ = verify and analysis.estimate("CR2")
+        more = "The usual cluster error is too small with so few, which CR2 corrects."
+        advice = replace(advice, cov_type="CR2", explanation=f"{explanation} {more}".strip())
+        adequate = found.df >= ENOUGH_FOR_CR2 + 3 * (found.count - 1)
+    except NotApplicableError:
+        adequate = rate < 0.065
+    because += f", and the estimate rests on {describe_precision(sums, found)}"
+    if adequate and not skewed:
+        return replace(advice, because=because)
+    if skewed and adequate:
+        because += " with skewed outcomes"
+    # Failing every test by draws, CR2's errs on the safe side unless one cluster is all it has.
+    fallback = adequate or (advice.cov_type == "CR2" and found.df >= 3 and max(found.alone) < 0)
+    tests = choose_tests(sums, matrix, found) if verify else (BY_UNITS,)
+    return replace(advice, because=because, explanation=explanation, tests=tests, trusted=fallback)
 
 
 def _effective_df(analysis: Analysis, estimate: Estimate, contrast: Array) -> float:

@@ -1,15 +1,21 @@
 """Measures of clustering, from the same sums that the estimators use."""
 
+from contextlib import suppress
 from itertools import permutations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
 from ccvreg._estimators.design_based.assignment import fit_assignment
+from ccvreg._estimators.leverage.influence import cluster_influence
+from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg._sums.memory.cells import RowCells
+from ccvreg.exceptions import NotApplicableError
 
 
 def correlations(sums: Sums, contrast: Array) -> tuple[float, float, float, float]:
@@ -120,3 +126,65 @@ def has_long_runs(cells: CellSums) -> bool:
     pairs = np.bincount(cluster[1:][neighbours], minlength=len(size))
     excess = np.count_nonzero(neighbours & (cells.arm[1:] == cells.arm[:-1])) - pairs @ chance
     return bool(excess > 0.5 + 3 * np.sqrt(pairs @ (chance * (1 - chance))))
+
+
+_COLUMNS = [
+    "treated_share",
+    "effect",
+    "effect_se",
+    "leverage",
+    "partial_leverage",
+    "estimate_without",
+]
+
+
+class Measures:
+    """The measures that `Diagnosis` documents, for the term `hypothesis`."""
+
+    n_clusters: int | None = None
+    n_mixed: int | None = None
+    n_single_arm: int | None = None
+    effective_clusters = assignment_sd = assignment_pvalue = effect_sd = np.nan
+    icc_residual = icc_regressor = icc_product = moulton_factor = np.nan
+
+    def __init__(self, sums: Sums, hypothesis: Hypothesis) -> None:
+        self._contrast, self._estimate = hypothesis.contrast, hypothesis.estimate
+        self.clusters = pd.DataFrame(columns=["rows", *_COLUMNS], dtype=float)
+        if len(sums.cluster_counts) == 1:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                self._measure(sums)
+
+    def _measure(self, sums: Sums) -> None:
+        clusters = sums.clusters
+        self.n_clusters, self.effective_clusters = clusters.size, clusters.effective_size
+        found = correlations(sums, self._contrast)
+        self.icc_residual, self.icc_regressor, self.icc_product, self.moulton_factor = found
+        columns = {
+            "rows": clusters.sizes,
+            **{name: np.full(clusters.size, np.nan) for name in _COLUMNS},
+        }
+        involved = np.flatnonzero(self._contrast)
+        if len(involved) == 1 and self._contrast[involved[0]] == 1:
+            with suppress(NotApplicableError):
+                columns |= vars(cluster_influence(sums, int(involved[0])))
+        with suppress(NotApplicableError):
+            if self._contrast[list(sums.treatment.columns)].any():
+                columns |= self._measure_design(sums)
+        index = pd.Index(clusters.labels, name=clusters.name, tupleize_cols=False)
+        self.clusters = pd.DataFrame(columns, index=index)
+        with suppress(TypeError):
+            self.clusters = self.clusters.sort_index()
+
+    def _measure_design(self, sums: Sums) -> dict[str, Any]:
+        cells = sums.cells
+        self.n_mixed, self.n_single_arm = int(cells.mixed.sum()), int((~cells.mixed).sum())
+        arm, base, multiple = compared_arms(sums.treatment, self._contrast)
+        self.assignment_sd, self.assignment_pvalue = assignment_spread(cells, arm)
+        gaps, noise = cluster_effects(sums, arm, base)
+        gaps, noise = gaps * multiple, noise * multiple**2
+        self.effect_sd = effect_spread(gaps, noise, cells.sizes)
+        return {
+            "treated_share": cells.count[:, arm] / cells.sizes,
+            "effect": self._estimate + gaps,
+            "effect_se": np.sqrt(noise),
+        }

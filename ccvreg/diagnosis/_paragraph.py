@@ -1,10 +1,13 @@
 """The methods paragraph that a user can paste into a paper."""
 
+from typing import Any
+
 import numpy as np
 
 from ccvreg._common.version import __version__
-from ccvreg._inference import registry
-from ccvreg._inference.analysis import Analysis
+from ccvreg._estimators.design_based.common import AAIW_REFERENCE
+from ccvreg._hypothesis.base import Hypothesis
+from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, listing
 from ccvreg.diagnosis._advice import Advice
 
@@ -15,20 +18,53 @@ _CAMERON = (
 )
 
 
-def methods(analysis: Analysis, advice: Advice, term: str, df: float) -> tuple[str, list[str]]:
+def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[str, list[str]]:
     """Return the paragraph and its references."""
+    analysis, entry = advised.analysis, advised.estimator
     counts = analysis.sums.cluster_counts
     by = listing(f"{name} ({counted(count, 'cluster')})" for name, count in counts.items())
-    entry = registry.estimator(advice.cov_type)
     words, reference = entry.citation if len(counts) < 2 else (_MULTIWAY, _CAMERON)
-    text = f"Standard errors are {words.format(by=by)}."
+    text, references = f"Standard errors are {words.format(by=by) or 'undefined'}.", [reference]
     if entry.design_based:
         text = _design_based(analysis, words, term, by)
-    distribution = "the normal distribution"
-    if advice.use_t and np.isfinite(df):
-        distribution = f"the t distribution with {df:,.1f} degrees of freedom".replace(".0 ", " ")
-    text += f" Tests and intervals for {term} use {distribution}."
-    return f"{text} We computed them with ccvreg {__version__}.", [reference]
+    if counts:
+        text += f" Following Abadie et al. (2023), the design guides this choice: {advice.because}."
+        references.append(AAIW_REFERENCE)
+    if test is None:
+        text += f" We report no test of {term}, since none is reliable in this design."
+    elif test.df is None:
+        text += (
+            f" The p-value and the interval for {term} come from the {_uncapitalized(test.method)}"
+        )
+        references += [each.reference for each, _ in advice.tests if each.title in test.method]
+    else:
+        distribution = f"the t distribution with {test.df:,.1f} degrees of freedom"
+        text += f" Tests and intervals for {term} use {distribution.replace('.0 ', ' ')}."
+    references = list(filter(None, dict.fromkeys(references)))
+    return f"{text} We computed them with ccvreg {__version__}.", references
+
+
+def verdict(advised: Inference, advice: Advice, hypothesis: Hypothesis, test: Any) -> str:
+    """Give the estimate, its test and the reason for that test, in one sentence."""
+    estimate = f"{hypothesis.label} = {hypothesis.estimate:.4g}"
+    if not advised.fit.estimable(hypothesis.matrix)[0]:
+        return f"{hypothesis.label} is not identified, so it has no test."
+    if test is None:
+        return f"{estimate}, and no test of it can be trusted, because {advice.because}."
+    low, high = test.conf_int()
+    found = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+    found += f", 95% interval {low:.3g} to {high:.3g}" if np.isfinite(high - low) else ""
+    how = f"the {advised.cov_type} error ({advised.estimate.error(hypothesis.contrast):.3g})"
+    if test.df is None:
+        how = "the " + _uncapitalized(
+            next(e.title for e, _ in advice.tests if e.title in test.method)
+        )
+    level = f" by {listing(counts)}" if (counts := advised.analysis.sums.cluster_counts) else ""
+    return f"{estimate} ({found}), from {how}{level}, because {advice.because}."
+
+
+def _uncapitalized(method: str) -> str:
+    return method if method.startswith("Conley") else method[0].lower() + method[1:]
 
 
 def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:

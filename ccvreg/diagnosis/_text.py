@@ -44,7 +44,7 @@ def _facts(d: Any) -> list[tuple[str, str]]:
 
 def _sections(d: Any) -> list[tuple[str, list[str]]]:
     sections = [
-        (f"Recommended: {d.recommended}", [d._verdict, d.reason]),
+        (f"Recommended: {d.recommended}", [d.reason, *([d._test.method] if d._test else [])]),
         ("Warnings", d.warnings),
         ("Checks of the design", d.checks),
         ("What the data cannot tell", d.unknowns),
@@ -55,7 +55,8 @@ def _sections(d: Any) -> list[tuple[str, list[str]]]:
 
 def as_text(d: Any) -> str:
     width = grid.WIDTH
-    lines = [f"Design diagnosis for {d.term}".center(width).rstrip(), "=" * width]
+    lines = [*grid.wrap(d._verdict, width), ""]
+    lines += [f"Design diagnosis for {d.term}".center(width).rstrip(), "=" * width]
     lines += [f"{label}  {value.rjust(width - len(label) - 2)}" for label, value in _facts(d)]
     lines.append("=" * width)
     for title, paragraphs in _sections(d):
@@ -65,7 +66,8 @@ def as_text(d: Any) -> str:
 
 
 def as_html(d: Any) -> str:
-    out = ['<div style="max-width:48em">', '<table class="simpletable">']
+    out = ['<div style="max-width:48em">', f"<p>{escape.html(d._verdict)}</p>"]
+    out.append('<table class="simpletable">')
     out.append(f"<caption>Design diagnosis for {escape.html(d.term)}</caption>")
     for label, value in _facts(d):
         indent = ";padding-left:2em" * label.startswith(" ")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from ccvreg._design.formula import caller_variables
 from ccvreg._design.spec import effect_parts, treatment_names
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import check_options
+from ccvreg._inference.cautions import about_fit
 from ccvreg._notes import counted, emit
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Formula
@@ -24,7 +25,22 @@ from ccvreg.lazy._sources.engines import Source
 from ccvreg.lazy._sources.opening import open_source
 
 
-def ols(formula: str, source: Any, **design: Any) -> LazyOLS:
+def ols(
+    formula: str,
+    source: Any,
+    *,
+    groups: str | Sequence[str] | None = None,
+    treatment: str | int | Sequence[str | int] | None = None,
+    assignment: str | Sequence[str] | None = None,
+    assignment_strata: str | Sequence[str] | None = None,
+    time: str | None = None,
+    cluster_fraction: float | None = None,
+    population_clusters: int | None = None,
+    unit_fraction: float | None = None,
+    fixed_effects: bool | str | Sequence[str] = False,
+    weights: str | None = None,
+    **more: Any,
+) -> LazyOLS:
     """Create a least-squares model of rows that stay in files or in a query engine.
 
     Parameters
@@ -33,9 +49,28 @@ def ols(formula: str, source: Any, **design: Any) -> LazyOLS:
         As for `ccvreg.ols`, within the limits that ``docs/large-data.md`` lists.
     source : path, list of paths, DuckDB relation, Polars LazyFrame or Spark DataFrame
         A path may be a Parquet or CSV file, a folder of them, or a glob.
-    **design
-        ``groups``, ``treatment`` and the other design arguments of `ccvreg.CausalClusterOLS`, and
-        ``weights`` and ``eval_env`` as for `ccvreg.wls`. Variables must be given by column name.
+    groups : str or list of str, optional
+        The column of cluster ids. Several mean multi-way clustering.
+    treatment : str or list of str, optional
+        The regressor that the design is about; for several arms, a factor or a list of dummies.
+    assignment : str or list of str, optional
+        The column that identifies the unit to which treatment was assigned, if not the row.
+    assignment_strata : str or list of str, optional
+        The column of blocks within which treatment was randomised.
+    time : str, optional
+        The column of periods, in a panel.
+    cluster_fraction : float, optional
+        q, the share of the population's clusters in the sample. Also ``qk``.
+    population_clusters : int, optional
+        The number of clusters in the population, in place of q.
+    unit_fraction : float, optional
+        p, the share of units sampled within a sampled cluster. Also ``pk``.
+    fixed_effects : bool or list of str
+        True absorbs one effect per cluster. Names absorb those columns, as after ``|``.
+    weights : str, optional
+        The column of sampling or analytic weights, as for `ccvreg.wls`.
+    **more
+        The aliases above, and ``eval_env`` as for `ccvreg.ols`.
 
     Returns
     -------
@@ -47,7 +82,21 @@ def ols(formula: str, source: Any, **design: Any) -> LazyOLS:
     >>> model = ccvreg.lazy.ols("y ~ w + x", "data/*.parquet", groups="state")  # doctest: +SKIP
     >>> print(model.fit(cov_type="CCV", cluster_fraction=1).summary())  # doctest: +SKIP
     """
-    return LazyOLS(formula, source, **design)
+    return LazyOLS(
+        formula,
+        source,
+        groups=groups,
+        treatment=treatment,
+        assignment=assignment,
+        assignment_strata=assignment_strata,
+        time=time,
+        cluster_fraction=cluster_fraction,
+        population_clusters=population_clusters,
+        unit_fraction=unit_fraction,
+        fixed_effects=fixed_effects,
+        weights=weights,
+        **more,
+    )
 
 
 class LazyOLS:
@@ -75,7 +124,7 @@ class LazyOLS:
 
         roles = _reading(Roles((), (), (), None, _one_name(given, "weights"), ()), given)
         absorbed = [*_effects(given.get("fixed_effects", False), roles), *self._formula.effects]
-        wanted = [*roles.groups, *roles.finer, *absorbed, roles.weights]
+        wanted = [*roles.groups, *roles.finer, *roles.assignment_strata, *absorbed, roles.weights]
         wanted += [name for names in self._formula.names() for name in names]
         wanted += [part for name in absorbed for part in effect_parts(name)]
         self._source: Source = open_source(source, set(filter(None, wanted)))
@@ -107,18 +156,36 @@ class LazyOLS:
         LazyResults
             The fit, which no longer needs the source.
         """
-        if not hasattr(self, "_source"):
-            raise NotApplicableError("A saved model has no source. Create it again to refit.")
+        chosen = cov_type is not None
+        self._require_source()
         cov_type, given, rest, use_t = arguments.split_options(
             cov_type, cov_kwds, use_t, kwargs, bool(self._roles.groups)
         )
-        roles, fractions = (
-            _reading(self._roles, given),
-            arguments.merge_fractions(self._fractions, given),
-        )
+        if not registry.is_auto(cov_type):  # Refuse a mistake before a long scan.
+            check_options(registry.estimator(cov_type), rest, None, at_fit=True)
+        fractions = arguments.merge_fractions(self._fractions, given)
+        results = self._fit(_reading(self._roles, given), fractions, cov_type, rest, use_t)
+        inference = results._inference
+        emit(inference.analysis.notes)
+        if registry.is_auto(cov_type):
+            return results.diagnose().results
+        emit((*inference.estimate.notes, *about_fit(inference, chosen)))
+        return results
+
+    def _require_source(self) -> None:
+        if not hasattr(self, "_source"):
+            raise NotApplicableError("A saved model has no source. Create it again to refit.")
+
+    def _fit(
+        self,
+        roles: Roles,
+        fractions: Mapping[str, Any],
+        cov_type: str,
+        rest: Mapping[str, Any],
+        use_t: bool | None,
+    ) -> LazyResults:
         if roles.assignment and not roles.groups:
             raise arguments.units_need_clusters(" × ".join(roles.assignment))
-        check_options(registry.estimator(cov_type), rest, None, at_fit=True)  # Before a long scan.
         if roles not in self._fits:
             plan = self._plan if roles == self._roles else Plan(self._source, self._formula, roles)
             self._fits[roles] = fit_plan(plan)
@@ -128,9 +195,14 @@ class LazyOLS:
                 f"There are {counted(fitted.sums.fit.n_rows, 'row')} and as many parameters or "
                 "more, so no residual is left. Use fewer regressors or effects."
             )
-        inference = fitted.analyse(fractions).infer(cov_type, rest, use_t)
-        emit((*inference.analysis.notes, *inference.estimate.notes))
+        inference = fitted.analyse(fractions).start(cov_type, rest, use_t)
         return LazyResults(self, fitted, fractions, inference)
+
+    def _refit(self, fitted: Fitted, design: Mapping[str, Any]) -> LazyResults:
+        """Fit quietly, with the `design` arguments laid over those that gave `fitted`."""
+        self._require_source()
+        roles = next(roles for roles, each in self._fits.items() if each is fitted)
+        return self._fit(_reading(roles, design), {}, "HC0", {}, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("formula", "endog_names", "_weighted")}
@@ -142,7 +214,7 @@ class LazyOLS:
 def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
     """Lay the design arguments `given` over `roles`."""
     changes: dict[str, Any] = {
-        n: _names(given[n], n) for n in ("groups", "assignment") if n in given
+        n: _names(given[n], n) for n in ("groups", "assignment", "assignment_strata") if n in given
     }
     if len(changes.get("groups", ())) > arguments.MAX_GROUPS:
         raise InputError(f"groups has too many variables. The most is {arguments.MAX_GROUPS}.")

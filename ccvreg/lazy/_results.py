@@ -14,6 +14,7 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from ccvreg import _storage
+from ccvreg._evidence.levels import Level
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._sums.base import needs_rows
@@ -62,6 +63,16 @@ class _Unlabelled(InferenceMixin, Intervals):
     def _refit(self, inference: Inference) -> LazyResults:
         outer = self._outer
         return LazyResults(outer.model, outer._fitted, outer._fractions, inference)
+
+    def _at_level(self, level: Level) -> _Unlabelled:
+        name, outer = level.groups.name, self._outer
+        design = {"groups": name, "assignment": ()}
+        if level.strata:
+            design |= {
+                "assignment": tuple(outer._fitted.sums.cluster_counts),
+                "assignment_strata": name,
+            }
+        return outer.model._refit(outer._fitted, design)._results
 
     def overall_f(self) -> tuple[float, float, str]:
         if self._inference.estimator.classical and self.df_model and self.ssr:
@@ -171,7 +182,8 @@ class LazyResults:
             plain, self._inference, [yname, *xname], compare, has_groups, alpha, reason
         )
         shown = list(out.notes) or [self._inference.estimate.method]
-        out.extra_txt, out.notes = None, list(dict.fromkeys([*shown, *map(str, analysis.notes)]))
+        unsaid = [str(note) for note in analysis.notes if note.text not in " ".join(shown)]
+        out.extra_txt, out.notes = None, [*shown, *unsaid]
         return out
 
     def save(self, fname: Any) -> None:

@@ -35,6 +35,8 @@ class CausalClusterOLS(LinearModel, OLS):
         binary one.
     assignment : str or array_like, optional
         The unit that treatment was assigned to, such as the household, if it is not the row.
+    assignment_strata : str or array_like, optional
+        The blocks within which treatment was randomised, such as matched pairs.
     time : str or array_like, optional
         The period, in a panel.
     cluster_fraction : float, optional
@@ -66,11 +68,32 @@ class CausalClusterOLS(LinearModel, OLS):
         exog: Any = None,
         missing: str = "none",
         hasconst: bool | None = None,
-        **design: Any,
+        *,
+        groups: Any = None,
+        treatment: Any = None,
+        assignment: Any = None,
+        assignment_strata: Any = None,
+        time: Any = None,
+        cluster_fraction: float | None = None,
+        population_clusters: int | None = None,
+        unit_fraction: float | None = None,
+        fixed_effects: Any = None,
+        **aliases: Any,
     ) -> None:
+        design = {
+            "groups": groups,
+            "treatment": treatment,
+            "assignment": assignment,
+            "assignment_strata": assignment_strata,
+            "time": time,
+            "cluster_fraction": cluster_fraction,
+            "population_clusters": population_clusters,
+            "unit_fraction": unit_fraction,
+            "fixed_effects": fixed_effects,
+        }
         # statsmodels' fit_regularized builds models of this class with an offset.
-        offset = {"offset": design.pop("offset")} if "offset" in design else {}
-        endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design)
+        offset = {"offset": aliases.pop("offset")} if "offset" in aliases else {}
+        endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design | aliases)
         OLS.__init__(self, endog, exog, hasconst=hasconst, **offset)
         self._finish()
 

@@ -18,7 +18,9 @@ from ccvreg._design.sample import Sample, from_arrays, require_finite
 from ccvreg._design.spec import Design
 from ccvreg._design.treatment import find_columns
 from ccvreg._families.base import Data, Family, Working
+from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.cautions import about_fit
 from ccvreg._notes import Note, counted, emit, warn
 from ccvreg._sums.memory.sums import ModelSums
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
@@ -169,24 +171,33 @@ class ClusterModel(LikelihoodModel):
         if base is None:
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
         n_rows, n_columns = self.exog.shape
+        chosen = cov_type is not None
         cov_type, given, rest, use_t = arguments.split_options(
             cov_type, cov_kwds, use_t, keywords, bool(base.groups)
         )
         design = base.at_fit(given, self._sample.rows)
         if design.assignment is not None and not design.groups:
             raise arguments.units_need_clusters(design.assignment.name)
-        inference = self._analyse(design).infer(cov_type, rest, use_t)
+        inference = self._analyse(design).start(cov_type, rest, use_t)
         if self.df_resid <= 0 and (self._absorbed or design.groups):
             raise InputError(
                 f"There are {counted(n_rows, 'row')} for {n_columns:,} regressors and the absorbed "
                 "effects, so no residual is left. Use fewer regressors or effects."
             )
-        notes = (*inference.analysis.notes, *inference.estimate.notes)
-        plain = inference.estimator.native and not design.groupings
-        emit(map(_as_statsmodels_warns, notes) if plain else notes)
         if hasattr(self, "offset"):
             warn("As in statsmodels, fit ignores offset. Subtract it from endog.", DataWarning)
-        return self._result_class._create(self, design, inference)
+        results = self._result_class._create(self, design, inference)
+        if registry.is_auto(cov_type):
+            emit(inference.analysis.notes)
+            return results.diagnose().results._results
+        notes = (
+            *inference.analysis.notes,
+            *inference.estimate.notes,
+            *about_fit(inference, chosen),
+        )
+        plain = inference.estimator.native and not design.groupings
+        emit(map(_as_statsmodels_warns, notes) if plain else notes)
+        return results
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)

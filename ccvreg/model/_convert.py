@@ -66,6 +66,9 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
     return RegressionResultsWrapper(converted)
 
 
+get_robustcov_results.__module__ = "ccvreg"  # Pickles and help() then name no private module.
+
+
 def _model_like(results: Any) -> LinearModel:
     model = results.model
     data, weighted = model.data, not isinstance(model, OLS)

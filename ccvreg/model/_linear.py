@@ -83,6 +83,7 @@ class LinearModel(ClusterModel, WLS):
     @df_model.setter
     def df_model(self, value: float) -> None:
         self._df_model = value
+        self._forget()
 
     @property
     def pinv_wexog(self) -> Array | None:
@@ -111,6 +112,7 @@ class LinearModel(ClusterModel, WLS):
         method : {"pinv", "qr"}
             Accepted as in statsmodels. Both give the same fit.
         cov_type : str, optional
+            ``"auto"`` for the error and the tests that `diagnose` advises. Or
             ``"robust"``, ``"cluster"``, ``"CCV"``, ``"TSCB"``, ``"CCV-BC"``, ``"CR2"``, ``"CR3"``,
             any of statsmodels' names, or another from ``docs/api.md``, in any case. The default
             is ``"cluster"`` if there are groups, else ``"nonrobust"``.
@@ -125,8 +127,8 @@ class LinearModel(ClusterModel, WLS):
         Returns
         -------
         RegressionResultsWrapper
-            statsmodels' results, with `compare`, `diagnose`, `wild_bootstrap_test` and
-            `cluster_test` besides.
+            statsmodels' results, with `compare`, `diagnose` and the tests for few clusters
+            besides.
         """
         if method not in ("pinv", "qr"):
             raise InputError(

@@ -14,13 +14,16 @@ from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import RestsOn
 from ccvreg._hypothesis.base import Test
-from ccvreg._hypothesis.result import ClusterTest
+from ccvreg._hypothesis.randomization import RANDOMIZATION
 from ccvreg._hypothesis.wild import WILD
-from ccvreg._inference import hypotheses, registry
+from ccvreg._inference import cautions, hypotheses, registry
 from ccvreg._inference.analysis import Inference
-from ccvreg._notes import counted
+from ccvreg._notes import counted, emit, warn
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
+from ccvreg.diagnosis._following import coefficient_tests, test_or_none
+from ccvreg.exceptions import DataWarning, FewClustersWarning
+from ccvreg.results import _advised
 
 
 def degrees_of_freedom(results: Any) -> Any:
@@ -36,10 +39,13 @@ class Intervals(LikelihoodModelResults):
         """Return each coefficient's confidence interval, on its own degrees of freedom."""
         bounds = super().conf_int(options.significance("alpha", alpha), **kwargs)
         df = degrees_of_freedom(self)
-        if not (self.use_t and np.ndim(df)):
+        if self._inference.verdict:
+            bounds = _advised.intervals(coefficient_tests(self._inference), alpha)
+        elif self.use_t and np.ndim(df):
+            margin = critical_value(alpha, df) * self.bse
+            bounds = np.column_stack([self.params - margin, self.params + margin])
+        else:
             return bounds
-        margin = critical_value(alpha, df) * self.bse
-        bounds = np.column_stack([self.params - margin, self.params + margin])
         return bounds if kwargs.get("cols") is None else bounds[np.asarray(kwargs["cols"])]
 
 
@@ -47,6 +53,8 @@ class InferenceMixin(LikelihoodModelResults):
     """Makes every test and interval of a statsmodels result follow ``self._inference``."""
 
     _inference: Inference
+    _at_level: Callable[..., Any]
+    """Given a `Level`, returns quiet results like these that are clustered there."""
     _refit: Callable[..., Any]
     """Given another `Inference`, returns results like these, as ``fit`` would."""
 
@@ -92,7 +100,9 @@ class InferenceMixin(LikelihoodModelResults):
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided p-values, each on its own degrees of freedom."""
+        """Two-sided p-values, each on its own degrees of freedom or by its advised test."""
+        if self._inference.verdict:
+            return _advised.pvalues(coefficient_tests(self._inference))
         return two_sided(self.tvalues, degrees_of_freedom(self) if self.use_t else np.inf)
 
     def t_test(
@@ -102,6 +112,8 @@ class InferenceMixin(LikelihoodModelResults):
         with np.errstate(divide="ignore", invalid="ignore"):
             test = super().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
         inference = self._inference
+        if inference.verdict and cov_p is None:
+            return _advised.each_contrast(inference, test, r_matrix)
         if cov_p is not None or not (inference.fit.null.size or np.ndim(inference.estimate.df)):
             return test
         matrix = hypotheses.constraints(r_matrix, inference.fit.names)[0]
@@ -136,11 +148,26 @@ class InferenceMixin(LikelihoodModelResults):
         if test.distribution == "F":
             own = np.ndim(inference.estimate.df)
             df, factor = inference.test_df(matrix) if own else (test.df_denom, 1)
-            return ContrastResults(F=test.fvalue * factor * known, df_denom=df, df_num=test.df_num)
-        statistic, df = test.statistic * known, test.df_denom
-        return ContrastResults(
-            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-        )
+            test = ContrastResults(F=test.fvalue * factor * known, df_denom=df, df_num=test.df_num)
+        else:
+            statistic, df = test.statistic * known, test.df_denom
+            shared = {"statistic": statistic, "distribution": "chi2", "distargs": (df,)}
+            test = ContrastResults(chi2=statistic, df_denom=df, **shared)
+        if inference.verdict:
+            advised = _advised.checked_test(inference, (matrix, values))
+            test.pvalue = np.float64(advised.pvalue if advised else np.nan)
+        elif np.isnan(test.pvalue).any():
+            cause = "it tests a term that is not identified"
+            if known == 1:
+                cause = f"{inference.cov_type} has too few clusters for so many restrictions"
+            way_out = " Use cov_type='auto', or wild_bootstrap_test()." * (known == 1)
+            warn(
+                f"The p-value is NaN: {cause}.{way_out}",
+                FewClustersWarning if way_out else DataWarning,
+            )
+        elif known == 1:
+            emit(cautions.about_joint_test(inference, matrix))
+        return test
 
     def _overall_f(self, constant: int | None, has_constant: bool) -> tuple[float, float, str]:
         """Return the Wald F of all slopes and its p-value, or NaN and the reason."""
@@ -167,7 +194,12 @@ class InferenceMixin(LikelihoodModelResults):
         statistic = float(factor * (projected**2 / values[kept]).sum() / n_slopes)
         if not np.isfinite(statistic):
             return np.nan, np.nan, f"there are too few clusters to test {slopes}"
-        return statistic, float(stats.f.sf(statistic, n_slopes, df)), ""
+        if not inference.verdict:
+            return statistic, float(stats.f.sf(statistic, n_slopes, df)), ""
+        small = n_slopes <= 50 and inference.source is not None
+        test = small and test_or_none(inference, hypotheses.read(independent, fit), draws=False)
+        reason = "its p-value could not be trusted, so use f_test()"
+        return (statistic, test.pvalue, "") if test else (np.nan, np.nan, reason)
 
     def compare(
         self,
@@ -195,17 +227,17 @@ class InferenceMixin(LikelihoodModelResults):
         return Comparison._of(self._inference, cov_types, term, alpha)
 
     def diagnose(self, term: Any = None) -> Diagnosis:
-        """Report what the data say about the design, and recommend an estimator.
+        """Report what the data say about the design, and advise an error and a test.
 
         Parameters
         ----------
         term : str, optional
-            The coefficient of interest. The default is the treatment.
+            The coefficient of interest. The default is the treatment, or else the first slope.
 
         Returns
         -------
         Diagnosis
-            ``recommended`` is the ``cov_type`` to use, and ``results`` the fit under it.
+            ``test()`` runs the advised test, and ``results`` is the fit under the advice.
         """
         return Diagnosis(self, term)
 
@@ -215,12 +247,13 @@ class InferenceMixin(LikelihoodModelResults):
         return self
 
     def wild_bootstrap_test(self, hypothesis: Any, **options: Any) -> Any:
-        """Test one hypothesis by the wild cluster bootstrap, on this fit's clusters.
+        """Test hypotheses by the wild cluster bootstrap, on this fit's clusters.
 
         Parameters
         ----------
         hypothesis : str or array_like
-            As for `t_test`: ``"w"``, ``"w = 0.3"`` or ``"a - b = 0"``.
+            As for `t_test`: ``"w"``, ``"w = 0.3"`` or ``"a - b = 0"``. Or as for `f_test`, to
+            test several restrictions at once.
         **options
             ``n_boot``, ``rng``, ``weights`` and ``restricted``. See ``docs/toolbox.md``.
 
@@ -239,7 +272,7 @@ class InferenceMixin(LikelihoodModelResults):
         hypothesis : str or array_like
             As for `t_test`.
         method : {"percentile-t", "ibragimov-mueller", "donald-lang", "conley-taber"}
-            See ``docs/toolbox.md``.
+            Or ``"ferman-pinto"``. See ``docs/toolbox.md``.
         **options
             The method's options, and ``groups`` or ``time`` if the fit lacks them.
 
@@ -250,9 +283,33 @@ class InferenceMixin(LikelihoodModelResults):
         """
         return self._test(registry.cluster_test(method), hypothesis, options)
 
-    def _test(self, entry: Test, hypothesis: Any, given: dict[str, Any]) -> ClusterTest:
+    def randomization_test(self, hypothesis: Any, **options: Any) -> Any:
+        """Test hypotheses by reassigning the treatment as the design did.
+
+        What is reassigned is what was assigned: whole clusters, their paths over time,
+        ``assignment`` units or rows, within ``assignment_strata`` if there are any.
+
+        Parameters
+        ----------
+        hypothesis : str or array_like
+            As for `t_test`, or for `f_test` to test several restrictions at once.
+        **options
+            ``n_draws``, ``rng`` and ``studentize``, and design arguments if the fit lacks them.
+            See ``docs/toolbox.md``.
+
+        Returns
+        -------
+        object
+            The test, with ``pvalue`` and, for one restriction, ``conf_int()``.
+        """
+        return self._test(RANDOMIZATION, hypothesis, options)
+
+    def _test(self, entry: Test, hypothesis: Any, given: dict[str, Any]) -> Any:
         inference = self._inference_for(given)
-        return inference.analysis.test(entry, hypotheses.single(hypothesis, inference), given)
+        found = hypotheses.identified(hypotheses.read(hypothesis, inference.fit), inference.fit)
+        test = inference.analysis.test(entry, found, given)
+        emit(test.notes)
+        return test
 
     def _inference_for(self, options: dict[str, Any]) -> Inference:
         """Return the inference to test with, taking any design arguments out of `options`."""

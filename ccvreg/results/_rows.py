@@ -16,10 +16,12 @@ from ccvreg._design.columns import for_prediction
 from ccvreg._design.formula import SPEC
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.spec import Design, named_effect
+from ccvreg._evidence.levels import Level
 from ccvreg._inference import notes
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, warn
-from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.diagnosis._following import coefficient_tests
+from ccvreg.exceptions import DataWarning, FewClustersWarning, InputError, NotApplicableError
 from ccvreg.results import _summary
 from ccvreg.results._base import InferenceMixin
 
@@ -40,7 +42,7 @@ class RowResults(InferenceMixin):
     def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
         self = cls.__new__(cls)
         RegressionResults.__init__(
-            self, model, inference.fit.params.copy(), model.normalized_cov_params
+            self, model, inference.fit.params.copy(), model.normalized_cov_params.copy()
         )
         self._design = design
         self._adopt(inference)
@@ -57,6 +59,15 @@ class RowResults(InferenceMixin):
     def _refit(self, inference: Inference) -> Any:
         assert self._design is not None
         return RegressionResultsWrapper(self._create(self.model, self._design, inference))
+
+    def _at_level(self, level: Level) -> Any:
+        assert self._design is not None
+        units = self._design.groups[0] if level.strata else None
+        design = replace(self._design, groups=(level.groups,), assignment=units, fractions={})
+        if level.strata:
+            design = replace(design, assignment_strata=level.groups)
+        inference = self.model._analyse(design).infer("cluster", {}, None)
+        return self._create(self.model, design, inference)
 
     def _inference_for(self, options: dict[str, Any]) -> Inference:
         given = {name: options.pop(name) for name in DESIGN if name in options}
@@ -183,6 +194,9 @@ class RowResults(InferenceMixin):
     ) -> Any:
         """Return predictions with intervals, on this fit's distribution."""
         self._refuse_absorbed("get_prediction")
+        if any(test is None or test.df is None for test in self._inference.tests.values()):
+            text = "Too few clusters carry this fit for a prediction's interval to be trusted."
+            warn(text, FewClustersWarning)
         exog = self._new_data(exog, transform)
         prediction = super().get_prediction(exog, transform, *args, **kwargs)
         df = getattr(self, "df_resid_inference", self.df_resid)
@@ -226,6 +240,8 @@ class RowResults(InferenceMixin):
         if self._inference.estimator.classical:
             self.cov_params_default = self.cov_params()
         if self._design is not None and self.model.exog is not None:
+            if self._inference.verdict:
+                coefficient_tests(self._inference)  # They cannot be run later.
             self._notes = notes.own_notes(self._inference)
         super().remove_data()
         self.model._forget()

@@ -8,10 +8,14 @@ from typing import Any
 from statsmodels.iolib import summary as first
 from statsmodels.iolib import summary2 as second
 
+from ccvreg._estimators.design_based.common import Q_ASSUMED
 from ccvreg._inference import hypotheses, notes
 from ccvreg._inference.analysis import Inference
+from ccvreg._inference.cautions import about_fit, better_level, describe_level
 from ccvreg._report.summary import SecondSummary, Summary
 from ccvreg.comparison import Comparison
+from ccvreg.diagnosis._advice import advise
+from ccvreg.diagnosis._following import coefficient_tests
 from ccvreg.exceptions import NotApplicableError
 
 _MAX_COMPARISONS = 6
@@ -36,28 +40,53 @@ def extend(
     comparisons = _comparisons(inference, compare, has_groups, alpha)
     out.grids = [each._grid(mark=True) for each in comparisons]
     ours = list(kept_notes) if inference.source is None else notes.own_notes(inference)
-    if comparisons:
-        shown = any(line.chosen for line in out.grids[0].lines)
-        ours = (
-            [f"* Used in the tables above. {notes.coverage(inference)}".strip()] if shown else ours
-        )
-        ours = list(dict.fromkeys([*ours, *(note for each in comparisons for note in each.notes)]))
-    if no_f_reason:
-        ours.append(f"The overall F statistic is unavailable: {no_f_reason}.")
-    if not ours:
+    out.verdict = _verdict(inference) if ours or comparisons else ""
+    if comparisons and any(line.chosen for line in out.grids[0].lines):
+        out.verdict += " In the comparison, * marks this fit's own."
+    if comparisons:  # compare() has the other estimators' methods. Only their warnings go here.
+        assumed, theirs = str(Q_ASSUMED), [note for each in comparisons for note in each.notes]
+        ours += [n for n in theirs if n.startswith("Design-based errors take")][:1]
+        ours += [n for n in theirs if n.startswith("Warning") and n != assumed]
+    last = (
+        notes.advised_tests(inference.fit, coefficient_tests(inference))
+        if inference.verdict
+        else []
+    )
+    last += [f"The overall F statistic is unavailable: {no_f_reason}."] * bool(no_f_reason)
+    if not (ours or last):
         out.extra_txt = plain.extra_txt
         return out
     theirs = [note.strip() for note in re.split(r"\n\[\d+\] ", plain.extra_txt or "")[1:]]
-    if not inference.estimator.native or any(inference.estimate.method in n for n in ours):
+    if not inference.estimator.native:
         theirs = [note for note in theirs if inference.estimate.method not in note]
-    out.notes = [*ours, *theirs]
+    out.notes = list(filter(None, [*dict.fromkeys(ours), " ".join(last), *theirs]))
     return out
+
+
+def _verdict(inference: Inference) -> str:
+    """Say in a sentence whether this fit's errors are the ones to publish."""
+    if inference.verdict or inference.source is None or not inference.analysis.sums.cluster_counts:
+        return inference.verdict
+    if warned := about_fit(inference):
+        return str(warned[0])
+    hypothesis = hypotheses.of_interest(None, inference)
+    if not inference.fit.estimable(hypothesis.matrix)[0]:
+        return f"{hypothesis.label} is not identified, so it has no test."
+    analysis = inference.analysis
+    if level := analysis.once(better_level, hypothesis.matrix):
+        because = describe_level(level, hypothesis.label)
+        return f"Cluster by {level.groups.name}, as cov_type='auto' does, because {because}."
+    advice = advise(analysis, hypothesis.matrix, verify=False)
+    if advice.cov_type == inference.cov_type and not advice.tests:
+        return f"This is the advised error for {hypothesis.label}, because {advice.because}."
+    what = "a test for few clusters or units" if advice.tests else f"the {advice.cov_type} error"
+    return f"For {hypothesis.label}, cov_type='auto' advises {what}, because {advice.because}."
 
 
 def _comparisons(
     inference: Inference, compare: Any, has_groups: bool, alpha: float
 ) -> list[Comparison]:
-    if compare is False or (compare is None and inference.source is None):
+    if compare is False or (compare is None and (inference.source is None or inference.verdict)):
         return []
     cov_types = None if compare is None or compare is True else compare
     design_based = inference.estimator.design_based
@@ -77,6 +106,6 @@ def extend_second(plain: second.Summary, inference: Inference) -> second.Summary
     out = SecondSummary()
     out.__dict__.update(vars(plain))
     if inference.source is not None:
-        for note in notes.own_notes(inference):
+        for note in filter(None, [inference.verdict, *notes.own_notes(inference)]):
             out.add_text(note)
     return out

@@ -13,9 +13,11 @@ import pandas as pd
 from ccvreg._common.distributions import critical_value
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
+from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis
 from ccvreg.diagnosis._advice import advise
+from ccvreg.diagnosis._following import advised_test
 from ccvreg.exceptions import InputError, NotApplicableError
 
 ADVICE = "advice"
@@ -34,6 +36,8 @@ class Outcome:
     """Infinite for the normal distribution."""
     warning: str = ""
     choice: str = ""
+    covers: bool | None = None
+    """Whether the advised test keeps the target, if it is a test by draws."""
 
 
 @dataclass(frozen=True)
@@ -76,25 +80,36 @@ class Study:
             analysis, contrasts = self.trial(rng)
         except InputError as error:
             return Replication(None, dict.fromkeys(self.cov_types, str(error)))
-        seed = int(rng.integers(2**63))
+        seed, terms = (
+            int(rng.integers(2**63)),
+            list(zip(contrasts, self.targets.values(), strict=True)),
+        )
         outcomes: dict[str, list[Outcome] | str] = {}
         for name in self.cov_types:
             try:
-                outcomes[name] = [self._apply(name, analysis, each, seed) for each in contrasts]
+                outcomes[name] = [self._apply(name, analysis, *each, seed) for each in terms]
             except NotApplicableError as error:
                 outcomes[name] = str(error)
         return Replication(contrasts @ analysis.sums.fit.params, outcomes)
 
-    def _apply(self, name: str, analysis: Analysis, contrast: Array, seed: int) -> Outcome:
+    def _apply(
+        self, name: str, analysis: Analysis, contrast: Array, target: float, seed: int
+    ) -> Outcome:
+        covers = None
         if name == ADVICE:
-            advice = advise(analysis, contrast)
+            advice = advise(analysis, contrast[None])
             chosen, warnings = advice.follow(analysis), advice.warnings
+            if advice.tests:
+                hypothesis = Hypothesis(
+                    "", contrast, target, float(contrast @ analysis.sums.fit.params)
+                )
+                covers = advised_test(analysis, hypothesis, advice, rng=seed).pvalue > self.alpha
         else:
             seeded = {"rng": seed} if "rng" in registry.estimator(name).options else {}
             chosen = analysis.infer(name, {**self.cov_types[name], **seeded}, self.use_t)
             warnings = chosen.estimate.warnings
         error, choice = chosen.estimate.error(contrast), chosen.cov_type * (name == ADVICE)
-        return Outcome(error, chosen.df(contrast), next(iter(warnings), ""), choice)
+        return Outcome(error, chosen.df(contrast), next(iter(warnings), ""), choice, covers)
 
     def _score(self, replications: Sequence[Replication]) -> pd.DataFrame:
         fitted = [each for each in replications if each.coef is not None]
@@ -115,13 +130,14 @@ class Study:
                 applied = np.array([isinstance(each, list) for each in given])
                 outcomes = [each[j] for each in given if isinstance(each, list)]
                 std_err, df = np.array([(o.std_err, o.df) for o in outcomes]).reshape(-1, 2).T
+                covers = [o.covers for o in outcomes]
                 warnings = [o.warning for o in outcomes if o.warning]
                 choices = _shares([o.choice for o in outcomes if o.choice])
                 rows.append(
                     {
                         "cov_type": name,
                         "term": term,
-                        **accuracy(coef[:, j] - target, applied, std_err, df, self.alpha),
+                        **accuracy(coef[:, j] - target, applied, std_err, df, self.alpha, covers),
                         "warned": len(warnings) / len(outcomes) if outcomes else np.nan,
                         "target": target,
                         "n_reps": len(outcomes),
@@ -134,7 +150,12 @@ class Study:
 
 
 def accuracy(
-    errors: Array, applied: Array, std_err: Array, df: Array, alpha: float
+    errors: Array,
+    applied: Array,
+    std_err: Array,
+    df: Array,
+    alpha: float,
+    covers: Sequence[bool | None] = (),
 ) -> dict[str, float]:
     """Score standard errors against the estimate's `errors` [R], on the `applied` [R] samples."""
     sd, bias = float(errors.std(ddof=1)), float(errors.mean())
@@ -144,6 +165,8 @@ def accuracy(
     n = len(std_err)
     if n:
         covered = np.abs(errors[applied]) <= critical_value(alpha, df) * std_err
+        for i, verdict in enumerate(covers):
+            covered[i] = covered[i] if verdict is None else verdict
         # Two successes and two failures are added, so that a coverage of 1 still has an error.
         padded = (covered.sum() + 2) / (n + 4)
         scores["coverage"], scores["std_err"] = covered.mean(), std_err.mean()

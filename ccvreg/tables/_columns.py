@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ccvreg._estimators.sandwich.classical import NONROBUST
 from ccvreg._estimators.sandwich.cluster import describe_cluster
 from ccvreg._inference import notes, registry
 from ccvreg._inference.analysis import Inference
+from ccvreg._inference.cautions import about_fit
+from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import get_robustcov_results
 
@@ -39,6 +42,8 @@ class Errors:
     remarks: tuple[str, ...] = ()
     few_clusters: tuple[str, ...] = ()
     """What to warn of, if these errors are used in a test."""
+    pvalue: Callable[[Array], float] | None = None
+    """For advised results, maps a contrast to its p-value."""
 
     @property
     def estimator(self) -> Estimator:
@@ -118,6 +123,8 @@ class _Source:
         if self.plain:
             return _as_fitted(self.results, _plain_estimate(self.results))
         inference = self.results._inference
+        if inference.verdict:
+            return _as_advised(self.results)
         if inference.source is None:
             method = inference.estimator.explanation or inference.estimate.method
             return _as_fitted(self.results, replace(inference.estimate, method=method))
@@ -129,6 +136,8 @@ class _Source:
         try:
             given = canonical(options)
             results = self._converted()
+            if registry.is_auto(name):
+                return _as_advised(_advised(results, given))
             inference = getattr(results, "_results", results)._inference_for(given)
             name = registry.estimator(name).name
             if inference is not results._inference:  # The design is not the fit's any more.
@@ -167,9 +176,30 @@ def _errors(inference: Inference) -> Errors:
         sampling=analysis.sampling if estimate.covered else None,
         treatment=sums.treatment.description if estimate.covered else "",
         units=units,
-        remarks=tuple(map(str, (*analysis.notes, *estimate.notes))),
+        remarks=tuple(map(str, (*analysis.notes, *estimate.notes, *about_fit(inference)))),
         few_clusters=tuple(notes.normal_with_few(sums)) if few else (),
     )
+
+
+def _advised(results: Any, design: Mapping[str, Any]) -> Any:
+    """Return `results` under the advice. Its warnings go to the table's notes."""
+    if not design:
+        return results if results._inference.verdict else results.diagnose()._results
+    if hasattr(results, "get_robustcov_results"):
+        return results.get_robustcov_results(registry.AUTO, **design)
+    return results.model.fit(registry.AUTO, **design)
+
+
+def _as_advised(results: Any) -> Errors:
+    """Describe advised results, whose stars follow each term's advised test."""
+    inference = results._inference
+    plain = _errors(inference) if inference.source else _as_fitted(results, inference.estimate)
+    remarks = (
+        *plain.remarks,
+        *notes.advised_tests(inference.fit, coefficient_tests(inference), True),
+    )
+    pvalue = partial(pvalue_of, inference)
+    return replace(plain, pvalue=pvalue, remarks=remarks, distribution="that of each advised test")
 
 
 def _as_fitted(results: Any, estimate: Estimate) -> Errors:

@@ -31,6 +31,8 @@ class Entry:
         errors, error = column.errors[bracket], self.errors[bracket]
         if not isinstance(errors, Errors) or not error > 0:
             return np.nan
+        if errors.pvalue is not None:
+            return errors.pvalue(self.contrast)
         return float(two_sided(self.coef / error, errors.df(self.contrast)))
 
 

@@ -4,21 +4,22 @@ That design: within a cluster, each unit is assigned independently and with one 
 Each test runs at a level of 0.5% or less, so that warnings on sound designs stay rare.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
-from ccvreg._arrays.kernels import count_by_arm, group_sum, is_constant_within
-from ccvreg._common.types import Array
+from ccvreg._arrays.kernels import group_sum, is_constant_within
 from ccvreg._estimators.design_based.assignment import explain
 from ccvreg._evidence.agreement import MOSTLY_CONSTANT, agreement, is_pure, tolerated
 from ccvreg._evidence.base import Crosstab
+from ccvreg._evidence.paths import persists
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import CellSums, Sums
-from ccvreg.exceptions import DesignWarning
+from ccvreg.exceptions import DesignWarning, NotApplicableError
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,14 @@ def inspect(sums: Sums) -> list[Finding]:
     if sums.cells not in _FOUND:
         _FOUND[sums.cells] = tuple(_inspect(sums))
     return list(_FOUND[sums.cells])
+
+
+def about(sums: Sums, columns: Iterable[int]) -> list[Finding]:
+    """Return the findings, if there is a treatment and any of `columns` is part of it."""
+    with suppress(NotApplicableError):
+        if set(columns) & set(sums.treatment.columns):
+            return inspect(sums)
+    return []
 
 
 def _inspect(sums: Sums) -> list[Finding]:
@@ -101,7 +110,7 @@ def _constant_in_cells(
         f"{cluster} × {name} cell"
     )
     dense = declared or len(arm) >= 0.3 * n_levels * len(cells.count)
-    if not nested and dense and _persists(table.cluster, arm, table.count.shape[1]):
+    if not nested and dense and persists(table.cluster, arm, table.count.shape[1]):
         text = (
             f"{fact} and persists from one {name} to the next: a policy panel. "
             "Difference-in-differences needs the cluster variance; design-based errors would be "
@@ -124,29 +133,6 @@ def _constant_in_cells(
 
 def _bare(term: str) -> str:
     return term[2:-1].partition(",")[0] if term.startswith("C(") and ":" not in term else term
-
-
-def _persists(cluster: Array, arm: Array, n_arms: int) -> bool:
-    """Test whether `arm`, in order within clusters, switches less often than chance would."""
-    n_clusters = int(cluster.max()) + 1
-    inside = cluster[1:] == cluster[:-1]
-    switch = inside & (arm[1:] != arm[:-1])
-    count = count_by_arm(cluster, n_clusters, arm, n_arms).astype(float)
-    count = count[np.count_nonzero(count, axis=1) > 1]
-    n = count.sum(axis=1)
-
-    # Adoption that is never reversed has an exact chance, even in two periods.
-    steps = np.unique(arm[:-1][switch] * n_arms + arm[1:][switch])
-    one_way = not np.isin(steps % n_arms * n_arms + steps // n_arms, steps).any()
-    orders = special.gammaln(n + 1).sum() - special.gammaln(count + 1).sum()
-    if one_way and switch.sum() == np.count_nonzero(count) - len(n) and orders > np.log(400):
-        return True
-
-    # Otherwise the runs test of Wald and Wolfowitz, pooled over clusters.
-    squares, cubes = (count**2).sum(axis=1), (count**3).sum(axis=1)
-    expected = (n - squares / n).sum()
-    variance = ((squares * (squares + n * (n + 1)) - 2 * n * cubes - n**3) / (n**2 * (n - 1))).sum()
-    return bool(expected - switch.sum() - 0.5 > 3.1 * np.sqrt(max(variance, 0)))
 
 
 def _log_chance_of_constancy(table: Crosstab, cells: CellSums) -> float:

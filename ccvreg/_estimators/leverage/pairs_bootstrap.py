@@ -62,4 +62,5 @@ PAIRS_BOOTSTRAP = Estimator(
     needs=needs.LEVERAGE,
     rests_on=RestsOn.CLUSTERS,
     options=options.DRAWS,
+    uncorrected=True,
 )

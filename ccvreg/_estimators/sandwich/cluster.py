@@ -63,7 +63,9 @@ def cr1_factor(n_clusters: int, n_rows: int, n_params: int) -> float:
     return n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_params)
 
 
-_clustered = partial(Estimator, needs=(needs.residual, needs.clusters), rests_on=RestsOn.CLUSTERS)
+_clustered = partial(
+    Estimator, needs=(needs.residual, needs.clusters), rests_on=RestsOn.CLUSTERS, uncorrected=True
+)
 
 CLUSTER = _clustered(
     "cluster",

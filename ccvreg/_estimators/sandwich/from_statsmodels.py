@@ -98,7 +98,11 @@ def _jackknife(sums: Sums, name: str) -> None:
         raise NotApplicableError(f"{name} came with statsmodels 0.15. Use cov_type='CR3'.")
     if len(sums.cluster_counts) == 2:
         raise _TwoWay(f"Two-way clustering is not supported by {name}. Use cov_type='cluster'.")
-    sums.require_one_way()
+    if any((np.linalg.eigvalsh(gram) > 1 - 1e-9).any() for _, gram in sums.clusters.grams()):
+        raise NotApplicableError(
+            f"Removing one of the clusters leaves a rank-deficient design, so {name} is not "
+            "defined. Use cov_type='CR3', which says which terms need that cluster."
+        )
 
 
 def _kernel(name: str, value: Any) -> Any:

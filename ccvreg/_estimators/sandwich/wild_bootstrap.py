@@ -88,4 +88,5 @@ WILD_BOOTSTRAP = Estimator(
     needs=(needs.residual, needs.one_way),
     rests_on=RestsOn.CLUSTERS,
     options=options.DRAWS,
+    uncorrected=True,
 )

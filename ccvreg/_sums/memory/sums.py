@@ -1,5 +1,8 @@
 """`Sums` of rows in memory."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from functools import cached_property
 
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
@@ -7,9 +10,11 @@ from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
+from ccvreg._design.terms import slopes
 from ccvreg._design.treatment import Treatment, find_columns, resolve
 from ccvreg._evidence.base import Evidence, Layout
-from ccvreg._evidence.rows import RowView
+from ccvreg._evidence.paths import Candidate
+from ccvreg._evidence.rows import RowView, variables_of
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._families.base import Family, Working
 from ccvreg._sums.base import Rows, Sums
@@ -22,6 +27,8 @@ class RowSums(Sums):
     """The sums of a `family`'s `working` regression on the regressors `exog`, under a `design`."""
 
     has_rows = True
+    stands_in = False
+    """Whether the rows only stand in for those of a lazy source."""
 
     def __init__(self, family: Family, working: Working, exog: Array, design: Design) -> None:
         for groups in design.groups:
@@ -31,8 +38,8 @@ class RowSums(Sums):
                     "errors need at least 2 clusters. Cluster on another variable."
                 )
         self.family, self.fit, self.cluster_counts = family, working.fit, design.cluster_counts
-        self._units = design.assignment
-        self.assignment = None if self._units is None else self._units.name
+        self.units, self.strata = design.assignment, design.assignment_strata
+        self.assignment = None if self.units is None else self.units.name
         keys = design.groups, design.time, design.absorbed
         self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
 
@@ -44,6 +51,16 @@ class RowSums(Sums):
     def assigned(self) -> tuple[Treatment, Array]:
         """The treatment, and each row's arm. `ModelSums` finds them; a simulation sets them."""
         raise NotApplicableError("This needs a treatment.")
+
+    @property
+    def as_rows(self) -> RowSums:
+        return self
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        """The variables that may be the period, or the level of assignment."""
+        known = [each for each in (self.rows.time, *self.rows.absorbed) if each is not None]
+        return list(map(Candidate.of, known))
 
     @property
     def treatment(self) -> Treatment:
@@ -65,15 +82,15 @@ class RowSums(Sums):
     @cached_property
     def arm_counts(self) -> Array:
         cluster, (treatment, arm) = self.clusters.codes, self.assigned
-        if self._units is not None:
-            first = representatives(self._units.codes, self._units.size)
+        if self.units is not None:
+            first = representatives(self.units.codes, self.units.size)
             cluster, arm = cluster[first], arm[first]
         return count_by_arm(cluster, self.clusters.size, arm, len(treatment.arms))
 
     @cached_property
     def cells(self) -> RowCells:
         self.require_one_way()
-        return RowCells(self, self.assigned[1], self._units)
+        return RowCells(self, self.assigned[1], self.units)
 
 
 class ModelSums(RowSums):
@@ -88,9 +105,9 @@ class ModelSums(RowSums):
             find_columns(sample.terms, working.fit.names, design.treatment)
         super().__init__(family, working, exog, design)
         self.notes = (*design.notes, *(n for g in design.groupings for n in ids.look_alikes(g)))
-        if self._units is not None and len(design.groups) == 1:
+        if self.units is not None and len(design.groups) == 1:
             arm = self.assigned[1]
-            self._units, notes = ids.assignment_units(self._units, design.groups[0], arm)
+            self.units, notes = ids.assignment_units(self.units, design.groups[0], arm)
             self.notes += notes
 
     @cached_property
@@ -106,8 +123,16 @@ class ModelSums(RowSums):
     def rare_indicators(self) -> dict[str, int]:
         return find_rare_indicators(self._view(None), self.clusters.has_dummies)
 
+    @property
+    def slopes(self) -> Sequence[int]:
+        return slopes(self._sample.terms)
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        return [*super().candidates, *variables_of(self._sample, self.rows.exog)]
+
     def _view(self, arm: Array | None) -> RowView:
         clusters, names = self.clusters, self.fit.names
         count = clusters.sizes[:, None] if arm is None else self.arm_counts
         layout = Layout(names, self._sample.terms, clusters.sizes, count)
-        return RowView(layout, self._sample, self.rows.exog, clusters.codes, arm, self._units)
+        return RowView(layout, self._sample, self.rows.exog, clusters.codes, arm, self.units)

@@ -31,12 +31,13 @@ class Roles:
     time: str | None
     weights: str | None
     treatment: tuple[str | int, ...]
+    assignment_strata: tuple[str, ...] = ()
 
     @property
     def partitions(self) -> list[str]:
-        """The columns of the clusters and the absorbed effects."""
+        """The columns of the clusters, the absorbed effects and the strata."""
         parts = [name for _, names in self.effects for name in names]
-        return list(dict.fromkeys([*self.groups, *parts]))
+        return list(dict.fromkeys([*self.groups, *parts, *self.assignment_strata]))
 
     @property
     def finer(self) -> list[str]:

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import count_by_arm, is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._design import ids
@@ -135,6 +136,29 @@ class LazyView(View):
         elif self._solved.fixed[column]:
             means = self._solved.exog[:, column] + self._solved.centre[column]
             yield Records(cluster, arm, means, count)
+
+    def coarser_columns(self) -> list[Grouping]:
+        """Return the columns that hold whole clusters, with a code for each cluster."""
+        table, pattern = self._head
+        cluster, n_clusters, found = self._cluster[pattern], len(self.layout.sizes), {}
+        for name in (each.name for each in self.columns()):
+            codes, values = encode(table[self._plan.other(name)])
+            fewer = len(values) < max(len(np.unique(cluster)), 3)
+            is_flag = self._plan.others[name].kind == "bool"
+            if fewer and not is_flag and is_constant_within(codes, cluster, n_clusters):
+                found[name] = self._plan.others[name].expr
+        if not found:
+            return []
+        aliases = {f"v{i}": expr for i, expr in enumerate(found.values())}
+        ends = {f"{a}{end}": getattr(nw.col(a), end)() for a in aliases for end in ("min", "max")}
+        query = self._scan.rows({"cluster": self._cluster}).select("cluster", **aliases)
+        query = query.group_by("cluster").agg(**ends).sort("cluster")
+        table, out = self._plan.source.collect(query, "Looking for the level of assignment"), []
+        for name, alias in zip(found, aliases, strict=True):
+            codes, values = encode(table[f"{alias}min"])
+            if len(table) == n_clusters and table[f"{alias}min"].equals(table[f"{alias}max"]):
+                out.append(Grouping(name, codes, values.to_numpy(zero_copy_only=False)))
+        return out
 
     def _factors(self, column: int) -> list[str]:
         """Return a regressor's factors that vary within patterns."""

@@ -11,7 +11,9 @@ from ccvreg._arrays.kernels import is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.arguments import sampling
+from ccvreg._design.terms import categorical_column
 from ccvreg._design.treatment import Treatment
+from ccvreg._evidence.agreement import is_pure
 from ccvreg._evidence.base import Layout
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._inference.analysis import Analysis
@@ -27,6 +29,7 @@ from ccvreg.lazy._query.scan import FirstScan
 from ccvreg.lazy._reduce.evidence import LazyView
 from ccvreg.lazy._reduce.labels import label_notes
 from ccvreg.lazy._reduce.solve import Solved, slope_profiles, solve
+from ccvreg.lazy._reduce.stand_in import MAX_NUMBERS
 from ccvreg.lazy._reduce.sums import LazySums
 from ccvreg.lazy._reduce.tables import Patterns, Squares
 from ccvreg.lazy._reduce.treatment import Refine, find_treatment, likely_keys
@@ -81,6 +84,7 @@ def fit_plan(plan: Plan) -> Fitted:
         arm[order],
         " × ".join(plan.roles.assignment) or None,
     )
+    sums.terms = regressors.terms
     if len(groups) == 1:
         fixed, position = solved.exog[:, solved.fixed], np.argsort(order)
         sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
@@ -96,9 +100,44 @@ def fit_plan(plan: Plan) -> Fitted:
             sums.evidence = gather(view, sums.treatment)
         else:
             sums.rare_indicators = find_rare_indicators(view, sums.clusters.has_dummies)
+        _keep_for_tests(sums, scan, regressors, solved, view, order)
     return Fitted(
         sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
     )
+
+
+def _keep_for_tests(
+    sums: LazySums,
+    scan: FirstScan,
+    regressors: Regressors,
+    solved: Solved,
+    view: LazyView,
+    order: Array,
+) -> None:
+    """Keep what is needed to find the level of assignment, and to reassign whole clusters."""
+
+    def by_pattern(grouping: Grouping) -> Grouping:
+        return ids.restrict(replace(grouping, codes=grouping.codes[order]), None)
+
+    if names := scan.plan.roles.assignment_strata:
+        sums.strata = by_pattern(ids.cross(" × ".join(names), [scan.columns[n] for n in names]))
+    if 2 * sums.patterns.scatter.shape[1] * solved.exog.size > MAX_NUMBERS:
+        return
+    means = solved.exog + solved.centre
+    grain = 2.0 ** np.round(np.log2(np.maximum(np.ptp(means, axis=0), 1e-200)) - 30)
+    exog = np.where(regressors.feature < 0, regressors.loading, np.round(means / grain) * grain)
+    sums.exog = np.where(solved.fixed, exog, np.nan)[order]
+    sums.factors = tuple(
+        replace(by_pattern(key), name=categorical_column(code) or code)
+        for code, key in scan.keys.items()
+    )
+    by_cells = any(is_pure(table.count) for table in sums.evidence.crosstabs)
+    if isinstance(sums.found, Treatment):
+        wanted = by_cells or is_pure(sums.arm_counts)
+    else:
+        wanted = any(solved.fixed[list(sums.slopes)[:1]])
+    found = view.coarser_columns() if wanted else []
+    sums.coarser = tuple(replace(each, codes=each.codes[sums.groups[0].codes]) for each in found)
 
 
 def _scan_with_treatment(plan: Plan) -> tuple[FirstScan, Regressors, Treatment | str, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,14 +11,25 @@ import numpy as np
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import group_sum, spans
 from ccvreg._common.types import Array
+from ccvreg._design.terms import Term, slopes
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
 from ccvreg._families.base import Regression
 from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._storage import storable
-from ccvreg._sums.base import CellMoments, CellSums, ClusterSums, Rows, Sums, count_params
+from ccvreg._sums.base import (
+    CellMoments,
+    CellSums,
+    ClusterSums,
+    Rows,
+    Sums,
+    count_params,
+    needs_rows,
+)
 from ccvreg._sums.effects import restored_effects
+from ccvreg._sums.memory.sums import RowSums
 from ccvreg.exceptions import NotApplicableError
+from ccvreg.lazy._reduce.stand_in import stand_in
 from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all, sum_products
 
 
@@ -49,11 +60,31 @@ class LazySums(Sums):
     evidence: Evidence = field(default_factory=Evidence)
     dummies_beside_effects: bool = False
     rare_indicators: dict[str, int] = field(default_factory=dict)
+    terms: tuple[Term, ...] = ()
+    strata: Grouping | None = None
+    factors: tuple[Grouping, ...] = ()
+    """The keys of the patterns that may be the period."""
+    coarser: tuple[Grouping, ...] = ()
+    """The columns that hold whole clusters."""
+    exog: Array | None = None
+    """[P, K]. The model's own columns; NaN where one varies within patterns."""
 
     family = LEAST_SQUARES
 
     def __post_init__(self) -> None:
         self.cluster_counts = {groups.name: groups.size for groups in self.groups}
+
+    @property
+    def slopes(self) -> Sequence[int]:
+        return slopes(self.terms) if self.terms else super().slopes
+
+    @cached_property
+    def as_rows(self) -> RowSums:
+        if self.exog is None:
+            raise needs_rows(
+                "With so many patterns, or a fit saved by an older ccvreg, this method"
+            )
+        return stand_in(self, self.exog)
 
     @cached_property
     def ssr(self) -> float:

@@ -1,0 +1,94 @@
+"""How biased and how noisy the cluster variance is, and so how often its tests reject.
+
+As in Imbens and Kolesár (2016), errors are taken to have one variance and one correlation within
+clusters. The clusters' estimated scores then have a covariance Ω, a diagonal matrix plus one of
+low rank. CR0 has mean tr Ω, and by Satterthwaite's rule (tr Ω)² / tr Ω² degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from ccvreg._arrays.grouping import is_nested
+from ccvreg._common.types import Array
+from ccvreg._sums.base import Sums
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The cluster variance of one or several contrasts."""
+
+    count: int
+    bias: float
+    """CR0's mean over the true variance."""
+    df: float
+    """One less than the number of equal clusters that would be as informative."""
+    alone: tuple[int, ...]
+    """For each contrast, the cluster that holds nearly all of its variance, or -1."""
+
+    def rejection_rate(self, critical: float, factor: float) -> float:
+        """Return how often Wald / count exceeds `critical`, when the variance is CR0 · `factor`."""
+        left = self.df - self.count + 1  # Hotelling's T².
+        if left <= 0:
+            return 1.0
+        return float(stats.f.sf(critical * factor * self.bias * left / self.df, self.count, left))
+
+
+def precision(sums: Sums, contrasts: Array) -> Precision:
+    """Measure the cluster variance of `contrasts` [q, K]."""
+    clusters, (own, shared) = sums.clusters, _components(sums)
+    totals, mean_weight = clusters.x_total, clusters.weight_sum / clusters.sizes
+    whole = np.eye(totals.shape[1]) * mean_weight[0]
+    if np.ptp(mean_weight) > 0:
+        whole = sum(np.tensordot(mean_weight[run], gram, 1) for run, gram in clusters.grams())
+    whole = own * whole + shared * totals.T @ totals
+
+    biases, noises, alone = [], [], []
+    for loading in contrasts @ sums.fit.basis:
+        # A cluster's estimated score is its true one, less `moved` times the sum of all.
+        moved = clusters.gram_times(loading)
+        linked = own * mean_weight[:, None] * moved + shared * (totals @ loading)[:, None] * totals
+        variance = linked @ loading
+        left, right = np.hstack([moved, linked]), np.hstack([moved @ whole - linked, -moved])
+        diagonal, product = np.einsum("gr,gr->g", left, right), right.T @ left
+        trace = variance.sum() + diagonal.sum()
+        square = variance @ (variance + 2 * diagonal) + np.vdot(product, product.T)
+        total = variance.sum()
+        informative = total > 0 and trace > 1e-9 * total
+        biases.append(trace / total if informative else 0.0)
+        noises.append(square / trace**2 if informative else 1.0)
+        alone.append(int(variance.argmax()) if variance.max() > 0.8 * total else -1)
+
+    # An absorbed effect that holds whole clusters costs one of them for each of its levels.
+    rows = clusters.rows
+    held = [
+        e.size for e in rows.absorbed if e.size < clusters.size and is_nested(rows.groups[0], e)
+    ]
+    kept = 1 - (max(held, default=1) - 1) / clusters.size if not clusters.has_effects else 1
+    bias = kept / np.mean(1 / np.maximum(biases, 1e-12))
+    return Precision(
+        len(contrasts), float(bias), max(float(kept / np.mean(noises)), 1), tuple(alone)
+    )
+
+
+def residual_totals(sums: Sums) -> Array | None:
+    """Return Σ ω û [G], if the regressors span a constant that is not each cluster's own."""
+    clusters = sums.clusters
+    one = clusters.x_total.sum(axis=0)
+    spanned = one @ one > (1 - 1e-8) * clusters.weight_sum.sum()
+    return clusters.scores @ one if spanned and not clusters.has_effects else None
+
+
+def _components(sums: Sums) -> tuple[float, float]:
+    """Return the shares of an error's variance that are a row's own, and its cluster's."""
+    clusters, totals = sums.clusters, residual_totals(sums)
+    variance, several = sums.ssr / clusters.weight_sum.sum(), clusters.sizes > 1
+    if totals is None or not variance > 0 or not several.any():
+        return 1.0, 0.0
+    sizes, means = clusters.sizes[several], (totals / clusters.weight_sum)[several]
+    each = (sizes * means**2 / variance - 1) / (sizes - 1)
+    shared = float(np.clip(np.average(each, weights=np.sqrt(sizes - 1)), 0, 1))
+    return 1 - shared, shared

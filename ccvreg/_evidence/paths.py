@@ -1,0 +1,151 @@
+"""Treatments that are set for whole clusters, perhaps period by period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import compact, count_by_arm, is_constant_within, representatives
+from ccvreg._common.types import Array
+from ccvreg._design import ids
+from ccvreg.exceptions import InputError
+
+_MAX_PERIODS = 1000
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A variable that may be the period or a level of assignment. `read` gives it on some rows."""
+
+    name: str
+    read: Callable[[Any], Any]
+    n_rows: int
+    in_model: bool = False
+    declared: bool = False
+    """Whether it is the design's time, or a factor or absorbed effect."""
+
+    @classmethod
+    def of(cls, grouping: Grouping, in_model: bool = True) -> Candidate:
+        """Wrap a variable that is numbered already."""
+        known = cls(
+            grouping.name, grouping.codes.__getitem__, len(grouping.codes), in_model, in_model
+        )
+        known.levels = grouping
+        return known
+
+    @cached_property
+    def sample(self) -> Grouping:
+        """Its levels on the rows of `sample_rows`."""
+        return self._numbered(sample_rows(self.n_rows))
+
+    @cached_property
+    def levels(self) -> Grouping:
+        return self._numbered(slice(None))
+
+    def _numbered(self, where: Any) -> Grouping:
+        values = self.read(where)
+        try:
+            return ids.factorize(self.name, values)
+        except InputError:  # A column of lists, say, has no levels.
+            return Grouping(self.name, np.full(len(values), -1), np.empty(0))
+
+    @property
+    def may_be_period(self) -> bool:
+        most = _MAX_PERIODS if self.declared else min(100, len(self.sample.codes) // 2)
+        return 1 < self.sample.size <= most and self.sample.codes.min() >= 0
+
+
+def sample_rows(n_rows: int) -> Array:
+    """Return the first rows, which show neighbours, and others from throughout the data."""
+    return np.union1d(np.arange(min(n_rows, 1024)), np.arange(0, n_rows, n_rows // 3072 + 1))
+
+
+def cells_of(units: Array, period: Grouping | None) -> tuple[Array, int]:
+    """Number the occupied cells of unit × period, in that order. Return the codes and how many."""
+    size = 1 if period is None else period.size
+    keys = units if period is None else units * size + period.codes
+    codes, used = compact(keys, (int(units.max()) + 1) * size)
+    return codes, len(used)
+
+
+def is_set_in(values: Array, units: Array, period: Grouping | None) -> bool:
+    """Tell whether `values` [n] take one value in each unit and period."""
+    return is_constant_within(values, *cells_of(units, period))
+
+
+def combined(columns: Array) -> Array:
+    """Return a number [n] that tells the distinct rows of `columns` [n, q] apart."""
+    return sum(column * np.sqrt(i + 1.0) for i, column in enumerate(columns.T))  # type: ignore[return-value]
+
+
+def find_period(
+    values: Array, units: Array, candidates: Iterable[Candidate]
+) -> Grouping | Literal[False] | None:
+    """Return the period by which units' `values` change; None if they never do, False if no period.
+
+    Most units must be seen in most periods, and must differ within some period.
+    """
+    some = sample_rows(len(values))
+    if is_set_in(values[some], units[some], None) and is_set_in(values, units, None):
+        return None
+    for each in candidates:
+        if not (each.may_be_period and is_set_in(values[some], units[some], each.sample)):
+            continue
+        period = each.levels
+        if period.codes.min() < 0 or is_constant_within(values, period.codes, period.size):
+            continue
+        cell, n_cells = cells_of(units, period)
+        dense = n_cells >= 0.3 * period.size * (units.max() + 1)
+        if dense and is_constant_within(values, cell, n_cells):
+            if each.declared or 2 * n_cells <= len(values):
+                return period
+            rows = representatives(cell, n_cells)
+            if persists(units[rows], (values[rows] != values.min()) * 1, 2):
+                return period
+    return False
+
+
+def tabulate(columns: Array, units: Array, period: Grouping | None) -> tuple[Array, Array]:
+    """Return the distinct paths [J, T, q] of `columns` [n, q], and each unit's path [U].
+
+    A period in which a unit is not seen takes the value of the last in which it was, or the first.
+    """
+    size = 1 if period is None else period.size
+    row = np.full((int(units.max()) + 1, size), -1)
+    row[units, 0 if period is None else period.codes] = np.arange(len(units))
+    last = np.maximum.accumulate(np.where(row >= 0, np.arange(size), -1), axis=1)
+    last = np.where(last >= 0, last, (row >= 0).argmax(axis=1)[:, None])
+    paths = columns[np.take_along_axis(row, last, 1)]
+    flat = paths.reshape(len(row), -1)
+    key = (flat * np.random.default_rng(0).uniform(1, 2, flat.shape[1])).sum(axis=1)
+    _, first, path = np.unique(key, return_index=True, return_inverse=True)
+    return paths[first], path
+
+
+def persists(cluster: Array, arm: Array, n_arms: int) -> bool:
+    """Test whether `arm`, in order within clusters, switches less often than chance would."""
+    n_clusters = int(cluster.max()) + 1
+    inside = cluster[1:] == cluster[:-1]
+    switch = inside & (arm[1:] != arm[:-1])
+    count = count_by_arm(cluster, n_clusters, arm, n_arms).astype(float)
+    count = count[np.count_nonzero(count, axis=1) > 1]
+    n = count.sum(axis=1)
+
+    # Adoption that is never reversed has an exact chance, even in two periods.
+    steps = np.unique(arm[:-1][switch] * n_arms + arm[1:][switch])
+    one_way = not np.isin(steps % n_arms * n_arms + steps // n_arms, steps).any()
+    orders = special.gammaln(n + 1).sum() - special.gammaln(count + 1).sum()
+    if one_way and switch.sum() == np.count_nonzero(count) - len(n) and orders > np.log(400):
+        return True
+
+    # Otherwise the runs test of Wald and Wolfowitz, pooled over clusters.
+    squares, cubes = (count**2).sum(axis=1), (count**3).sum(axis=1)
+    expected = (n - squares / n).sum()
+    variance = ((squares * (squares + n * (n + 1)) - 2 * n * cubes - n**3) / (n**2 * (n - 1))).sum()
+    return bool(expected - switch.sum() - 0.5 > 3.1 * np.sqrt(max(variance, 0)))

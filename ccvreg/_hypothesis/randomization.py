@@ -1,0 +1,109 @@
+"""Randomisation inference with a studentised statistic (MacKinnon and Webb, 2020).
+
+The hypothesis gives each row's outcome without treatment, whose residual on the other regressors
+Z is r = û + gap · x̃. Each draw regresses r on Z and on the reassigned regressors D. Its estimate
+and its scores are linear in the gap, so one set of draws gives the p-value of every hypothesis.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._arrays.matrices import flip
+from ccvreg._common import options
+from ccvreg._estimators import needs
+from ccvreg._hypothesis.base import (
+    Hypothesis,
+    Joint,
+    Test,
+    require_clusters_for,
+    require_variation,
+    residual_left,
+    wald,
+)
+from ccvreg._hypothesis.reassigned_fits import refitter
+from ccvreg._hypothesis.reassignment import find_scheme
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
+from ccvreg._notes import Note
+from ccvreg._sums.base import Sums
+from ccvreg._sums.memory.sums import RowSums
+from ccvreg.exceptions import NotApplicableError
+
+
+def randomization(
+    sums: RowSums,
+    hypothesis: Hypothesis | Joint,
+    *,
+    n_draws: int = 9999,
+    rng: options.Seed,
+    studentize: str = "clusters",
+) -> ClusterTest | JointTest:
+    """Rank the sample's statistic among those of other assignments."""
+    matrix = hypothesis.matrix
+    scheme = find_scheme(sums, np.flatnonzero(matrix.any(axis=0)).tolist())
+    if scheme.n_possible < 2:
+        raise NotApplicableError(f"Reassigning {scheme.what} leaves only the sample's assignment.")
+    clustered = bool(sums.cluster_counts) and (scheme.of_clusters or studentize == "clusters")
+    by = sums.clusters.codes if clustered else scheme.unit
+    imposed = np.linalg.pinv(matrix @ sums.fit.basis)  # The move in the fit for each unit of gap.
+    if isinstance(hypothesis, Joint):
+        require_clusters_for(hypothesis, int(by.max()) + 1)
+        outcomes = np.append(imposed @ hypothesis.gaps, 1)[:, None]
+    else:
+        outcomes = np.column_stack([np.eye(len(imposed) + 1)[-1], np.append(imposed, 0)])
+    refit, width = refitter(sums, scheme, by, matrix[:, scheme.columns], outcomes)
+
+    own, own_scores, _ = refit(scheme.given[None])
+    parts = []
+    for batch in scheme.assignments(n_draws, options.generator(rng), width):
+        estimates, scores, identified = refit(batch)
+        if isinstance(hypothesis, Joint):
+            parts.append(wald(estimates[..., 0], scores[:, :, 0])[identified])
+        else:
+            squares = (scores[:, 0] @ flip(scores[:, 0])).reshape(-1, 4)
+            parts.append(np.hstack([estimates[:, 0], squares])[identified])
+    draws, enumerated = np.concatenate(parts), scheme.n_possible <= n_draws
+
+    how = f"all {len(draws):,} assignments" if enumerated else f"{len(draws):,} draws"
+    how += "" if enumerated else f", {options.describe_seed(rng)}"
+    kind = "Wald" if isinstance(hypothesis, Joint) else "t"
+    errors = "CR0" if clustered or sums.units else "HC0"
+    method = (
+        f"Randomisation test of the {errors} {kind} statistic, reassigning {scheme.what}: {how}."
+    )
+    note = Note(
+        "It assumes that all those assignments were equally likely. It is then exact if the "
+        "effect is the same for all, and otherwise holds for the average effect in large samples."
+    )
+    if isinstance(hypothesis, Joint):
+        observed = wald(own[..., 0], own_scores[:, :, 0])[0]
+        return hypothesis.result(method, observed, draws, enumerated, [note])
+    error = float(np.linalg.norm(own_scores[0, 0, 0]))
+    require_variation(sums, error, hypothesis)
+    top = np.array([draws[:, 0] / error, draws[:, 1]])
+    bottom = np.array([draws[:, 2] / error**2, 2 * draws[:, 3] / error, draws[:, 5]])
+    reference = Symmetric(error, top, bottom, enumerated)
+    return hypothesis.result(method, error, reference, [note], n_draws=len(draws))
+
+
+def _at_most_one_way(sums: Sums, name: str) -> None:
+    if sums.cluster_counts:
+        sums.require_one_way()
+
+
+RANDOMIZATION = Test(
+    "randomization",
+    randomization,
+    needs=(residual_left, _at_most_one_way, needs.least_squares),
+    options={
+        "n_draws": options.whole(2),
+        "rng": options.seed,
+        "studentize": options.choice("clusters", "units"),
+    },
+    title="Randomisation test",
+    reference="MacKinnon, J. G. and M. D. Webb (2020). Randomization Inference for Difference-in-"
+    "Differences with Few Treated Clusters. Journal of Econometrics 218(2), 435-450.",
+    joint=True,
+    on_rows=True,
+    call="randomization_test",
+)

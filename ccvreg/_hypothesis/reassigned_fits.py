@@ -1,0 +1,180 @@
+"""The regression refitted under other assignments, from the clusters' sums or from the rows.
+
+D are the regressors that follow the treatment, Z the others, and r the outcomes. Where whole
+clusters are reassigned, a draw needs only each one's cross-products of those under each treatment.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ccvreg._arrays.absorb import absorb
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import WORK_SIZE, Grouper, group_sum, spans, stable_order
+from ccvreg._arrays.matrices import flip
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.within import Within
+from ccvreg._hypothesis.reassignment import Scheme
+from ccvreg._sums.memory.sums import RowSums
+
+_RIDGE = 1e-11
+
+
+_Refit = Callable[[Array], tuple[Array, Array, Array]]
+"""Maps assignments [B, U] to the m contrasts' estimates [B, m, R] for each of R outcomes, their
+scores [B, m, R, G], and whether each draw identifies them [B]."""
+
+
+def refitter(
+    sums: RowSums, scheme: Scheme, by: Array, contrasts: Array, outcomes: Array
+) -> tuple[_Refit, float]:
+    """Choose how to refit. `outcomes` [r + 1, R] are combinations of x and û.
+
+    Return the way, and how many numbers a draw puts in its largest array.
+    """
+    fit, (n_kinds, _, q), n_rows = sums.fit, scheme.table.shape, len(scheme.unit)
+    # The directions in which the fit can move while D's coefficients stay as they are.
+    loadings, free = fit.basis[scheme.columns], linalg.orth(fit.null[scheme.columns])
+    loadings = loadings - free @ (free.T @ loadings)
+    lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
+    controls = linalg.null_space(loadings / np.where(lengths > 0, lengths, 1), 1e-9)
+    scale = np.sqrt((scheme.table[scheme.given] ** 2).mean(axis=(0, 1)) * _weights(sums).sum())
+    if scheme.multipliers is not None:
+        scale *= np.sqrt((scheme.multipliers**2).mean(axis=0))
+    solve = partial(_solve, contrasts, np.where(scale > 0, scale, 1))
+
+    if scheme.of_clusters and scheme.multipliers is None and (within := Within(sums)).expandable:
+        size = q + controls.shape[1] + within.n_levels + outcomes.shape[1]
+        numbers = len(scheme.given) * n_kinds * size**2
+        if numbers < min(20 * n_rows * q * (q + controls.shape[1] + 10), 5e7):
+            grams = _cluster_grams(within, scheme, controls, outcomes)
+            return partial(_from_sums, solve, grams, q, outcomes.shape[1]), numbers / size / 4
+    order = stable_order(by, int(by.max()) + 1)
+    values = np.column_stack([sums.rows.x, sums.rows.resid])[order]
+    effects = [replace(each, codes=each.codes[order]) for each in sums.rows.absorbed]
+    rows = _Rows(
+        scheme.unit[order],
+        scheme.period[order],
+        None if scheme.multipliers is None else scheme.multipliers[order].T,
+        None if sums.rows.weights is None else sums.rows.weights[order],
+        values[:, :-1] @ controls,
+        values @ outcomes,
+        effects,
+        np.flatnonzero(np.diff(by[order], prepend=-1)),
+    )
+    return partial(_from_rows, solve, scheme.table, rows), n_rows * q
+
+
+def _weights(sums: RowSums) -> Array:
+    return np.ones(1) * len(sums.rows.resid) if sums.rows.weights is None else sums.rows.weights
+
+
+def _solve(contrasts: Array, scale: Array, gram: Array, cross: Array) -> tuple[Array, Array, Array]:
+    """Return the coefficients [B, q, R], the contrasts' loadings [B, q, m], and which exist."""
+    target = np.broadcast_to(contrasts.T, (len(gram), *contrasts.T.shape))
+    right = np.concatenate([cross, target], axis=2) / scale[:, None]
+    both = np.linalg.solve(gram / np.outer(scale, scale) + _RIDGE * np.eye(len(scale)), right)
+    count = cross.shape[2]
+    leak = _RIDGE * np.linalg.norm(both[..., count:], axis=1)
+    identified = (leak <= 1e-4 * np.linalg.norm(right[0, :, count:], axis=0)).all(axis=1)
+    both /= scale[:, None]
+    return both[..., :count], both[..., count:], identified
+
+
+def _cluster_grams(within: Within, scheme: Scheme, controls: Array, outcomes: Array) -> Array:
+    """Return each cluster's cross-products of (D, Z, r) under each treatment: [G, J, w, w]."""
+    n_kinds, n_periods, q = scheme.table.shape
+    # Every treatment's columns are combinations of a few functions of the period.
+    paths = scheme.table.transpose(1, 0, 2).reshape(n_periods, -1)
+    shapes = linalg.orth(paths)
+    x, weights, codes = within.rows.x, within.weights, within.codes
+    if within.has_effects:  # The clusters' own dummies are taken out with their nested effects.
+        left, lengths, _ = np.linalg.svd(within.rotation.T @ controls, full_matrices=False)
+        controls = within.rotation @ left[:, lengths > 0.5]
+    means = None
+    if within.nested:
+        nested = within.nested[0]
+        means = group_sum(shapes[scheme.period], nested.codes, nested.size, weights)
+        means /= np.bincount(nested.codes, weights)[:, None]
+    gram: Any = 0
+    for part in spans(len(x), shapes.shape[1] + x.shape[1] + within.n_levels, WORK_SIZE // 8):
+        own = shapes[scheme.period[part]]
+        columns = [own if means is None else own - means[within.nested[0].codes[part]]]
+        columns.append(x[part] @ controls)
+        if within.expanded_effects:
+            columns.append(within.expansion.columns(np.arange(part.start, part.stop)))
+        columns.append(x[part] @ outcomes[:-1] + within.rows.resid[part, None] * outcomes[-1])
+        values = np.hstack(columns) * np.sqrt(weights[part, None])
+        gram += Grouper(codes[part], within.clusters.size).gram(values)
+    rest = np.eye(gram.shape[1] - shapes.shape[1])
+    mixes = (shapes.T @ paths).reshape(-1, n_kinds, q).transpose(1, 0, 2)
+    maps = np.array([linalg.block_diag(mix, rest) for mix in mixes])
+    return flip(maps) @ gram[:, None] @ maps
+
+
+def _from_sums(
+    solve: Callable[..., Any], grams: Array, q: int, n_outcomes: int, assignments: Array
+) -> tuple[Array, Array, Array]:
+    (n_clusters, n_kinds, size, _), n_draws = grams.shape, len(assignments)
+    picked = assignments + n_kinds * np.arange(n_clusters)
+    chosen = np.zeros((n_draws, n_clusters * n_kinds))
+    np.put_along_axis(chosen, picked, 1, axis=1)
+    total = (chosen @ grams[:, :, :q].reshape(chosen.shape[1], -1)).reshape(n_draws, q, size)
+    on_controls, cross = flip(total[..., q:-n_outcomes]), total[..., -n_outcomes:]
+    beta, loadings, identified = solve(total[..., :q] - flip(on_controls) @ on_controls, cross)
+
+    # The residual and the contrast's regressor, each as a combination of (D, Z, r).
+    ones = np.broadcast_to(np.eye(n_outcomes), (n_draws, n_outcomes, n_outcomes))
+    resid = np.concatenate([-beta, on_controls @ beta, ones], axis=1)
+    regressor = np.concatenate([loadings, -on_controls @ loadings], axis=1)
+    products = flip(resid).reshape(-1, size) @ grams[:, :, :-n_outcomes].reshape(-1, size).T
+    products = products.reshape(n_draws, n_outcomes, -1, size - n_outcomes)
+    own = products[np.arange(n_draws)[:, None], :, picked]  # [B, G, R, w - R].
+    scores = own.reshape(n_draws, -1, size - n_outcomes) @ regressor
+    scores = scores.reshape(n_draws, n_clusters, n_outcomes, -1).transpose(0, 3, 2, 1)
+    return flip(loadings) @ cross, scores, identified
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows, sorted by the groups whose scores are summed. Those begin at `starts`."""
+
+    unit: Array
+    period: Array
+    multipliers: Array | None
+    weights: Array | None
+    controls: Array
+    outcomes: Array
+    effects: list[Grouping]
+    starts: Array
+
+
+def _from_rows(
+    solve: Callable[..., Any], table: Array, rows: _Rows, assignments: Array
+) -> tuple[Array, Array, Array]:
+    _, n_periods, q = table.shape
+    cell = np.take(assignments, rows.unit, axis=1)
+    cell = cell if n_periods == 1 else cell.astype(np.intp) * n_periods + rows.period
+    x = np.stack([np.take(column, cell) for column in table.reshape(-1, q).T], axis=1)
+    if rows.multipliers is not None:
+        x *= rows.multipliers
+    flat = x.reshape(-1, x.shape[2])
+    if rows.effects:
+        absorb(flat.T, rows.effects, rows.weights)
+    flat -= (
+        (flat if rows.weights is None else flat * rows.weights) @ rows.controls @ rows.controls.T
+    )
+    weighted = x if rows.weights is None else x * rows.weights
+    cross = weighted @ rows.outcomes
+    beta, loadings, identified = solve(weighted @ flip(x), cross)
+    resid = rows.outcomes.T - np.einsum("bqr,bqn->brn", beta, x)
+    scores = np.einsum("bqm,bqn->bmn", loadings, weighted)[:, :, None] * resid[:, None]
+    if len(rows.starts) < len(rows.unit):
+        scores = np.add.reduceat(scores, rows.starts, axis=3)
+    return flip(loadings) @ cross, scores, identified

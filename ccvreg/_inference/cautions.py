@@ -1,0 +1,146 @@
+"""Warnings that the usual tests, which keep statsmodels' numbers, reject too often."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import stats
+
+from ccvreg._arrays.grouping import is_nested
+from ccvreg._common.types import Array
+from ccvreg._estimators.base import RestsOn
+from ccvreg._estimators.precision import Precision, precision
+from ccvreg._estimators.sandwich.cluster import cr1_factor
+from ccvreg._evidence.levels import Level, find_level, find_strata
+from ccvreg._evidence.paths import combined, is_set_in, sample_rows
+from ccvreg._inference.analysis import Inference
+from ccvreg._notes import Note, counted, listing
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableError
+
+TOO_OFTEN = 0.09
+"""Above this predicted rate a 5% test gets a warning. The prediction runs a little low."""
+
+_SMALL_STRATUM, _MANY_STRATA = 5, 10
+_MAX_WORK = 2e7
+"""The rows times regressors to spend on terms after the first."""
+
+
+def better_level(sums: Sums, matrix: Array) -> Level | None:
+    """Return the level to cluster at for the contrasts `matrix`, if it is not the one given."""
+    if len(sums.cluster_counts) > 1:
+        return None
+    try:
+        rows = sums.as_rows
+    except NotApplicableError:
+        return None
+    columns = np.flatnonzero(matrix.any(axis=0)).tolist()
+    with suppress(NotApplicableError):
+        if set(columns) <= set(sums.treatment.columns):
+            columns = list(sums.treatment.main)
+    exog, clusters = rows.rows.exog, next(iter(rows.rows.groups), None)
+    values = exog[:, columns[0] : columns[0] + 1] if len(columns) == 1 else exog[:, columns]
+    if level := find_level(values, clusters, rows.candidates):
+        return level
+    # Small strata of whole clusters (de Chaisemartin and Ramirez-Cuellar, 2024).
+    some = sample_rows(len(exog))
+    if clusters is None or not is_set_in(combined(values[some]), clusters.codes[some], None):
+        return None
+    strata = rows.strata or find_strata(combined(values), clusters.codes, rows.candidates)
+    if strata and _MANY_STRATA <= strata.size < clusters.size <= _SMALL_STRATUM * strata.size:
+        whole = is_nested(clusters, strata) and is_set_in(combined(values), clusters.codes, None)
+        return Level(strata, strata=True) if whole else None
+    return None
+
+
+def describe_level(level: Level, term: str) -> str:
+    """Say, as a clause, why `level` is the one."""
+    name = level.groups.name
+    if level.strata:
+        return f"{term} was assigned within small strata of {name}"
+    if level.period:
+        return f"{term} follows one path over {level.period} within each {name}"
+    return f"{term} is constant within each {name}"
+
+
+def default_rate(sums: Sums, found: Precision, use_t: bool) -> float:
+    """Return how often a 5% test by CR1 rejects a true hypothesis."""
+    clusters = sums.clusters
+    critical = stats.f.isf(0.05, found.count, clusters.size - 1 if use_t else 1e9)
+    return found.rejection_rate(
+        critical, cr1_factor(clusters.size, sums.fit.n_rows, clusters.n_params)
+    )
+
+
+def describe_precision(sums: Sums, found: Precision) -> str:
+    """Say, as a noun phrase, how few clusters carry an estimate."""
+    clusters, alone = sums.clusters, [g for g in dict.fromkeys(found.alone) if g >= 0]
+    if alone and found.count == 1:
+        label = str(clusters.labels[alone[0]]).removesuffix(".0")
+        return f"one cluster ({clusters.name} = {label})"
+    return f"about {counted(round(found.df + 1), 'effective cluster')}"
+
+
+def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
+    """Warn of a level that is too fine, and of terms that too few clusters carry.
+
+    A covariance that ignores clusters is left alone if it was `chosen`.
+    """
+    analysis, entry = inference.analysis, inference.estimator
+    sums, fit = analysis.sums, inference.fit
+    clustered = entry.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN)
+    if inference.verdict or len(sums.cluster_counts) > 1 or (chosen and not clustered):
+        return []
+    try:
+        columns = list(sums.treatment.main)
+    except NotApplicableError:
+        affordable = 1 + int(_MAX_WORK / (fit.n_rows * len(fit.names)))
+        columns = list(sums.slopes)[:affordable] if clustered else []
+    units = [np.eye(1, len(fit.names), j) for j in columns if fit.identified[j]]
+    if not units:
+        return []
+    level, term = analysis.once(better_level, units[0]), fit.names[units[0].argmax()]
+    if level and not level.strata:
+        text = (
+            f"{describe_level(level, term)}, so it looks assigned at that level, and these errors "
+            f"can be far too small. Use groups={level.groups.name!r}, or cov_type='auto'."
+        )
+        return [Note(text, DesignWarning)]
+    known = any(note.warning is FewClustersWarning for note in inference.estimate.notes)
+    if known or not (entry.uncorrected or inference.estimate.fell_back):
+        return []
+    each = {fit.names[unit.argmax()]: analysis.once(precision, unit) for unit in units}
+    rates = {name: default_rate(sums, found, inference.use_t) for name, found in each.items()}
+    names = sorted((n for n in rates if rates[n] > TOO_OFTEN), key=rates.__getitem__, reverse=True)
+    if not names:
+        return []
+    cause = f"{names[0]} rests on {describe_precision(sums, each[names[0]])}"
+    cause = describe_level(level, term) if level else cause
+    others = f" Tests of {listing(names[1:], 4)} reject too often as well." * (len(names) > 1)
+    return [_too_often(cause, "its 5% test", rates[names[0]], others)]
+
+
+def about_joint_test(inference: Inference, matrix: Array) -> list[Note]:
+    """Warn of a Wald test whose restrictions are many for the clusters that carry them."""
+    usual = inference.estimator.uncorrected or inference.estimate.fell_back
+    if not usual or len(matrix) < 2 or inference.source is None:
+        return []
+    analysis = inference.analysis
+    if (
+        len(analysis.sums.cluster_counts) != 1
+        or analysis.sums.fit.n_rows * matrix.size > 50 * _MAX_WORK
+    ):
+        return []
+    found = analysis.once(precision, matrix)
+    rate = default_rate(analysis.sums, found, inference.use_t)
+    cause = f"{len(matrix)} restrictions rest on {describe_precision(analysis.sums, found)}"
+    if lone := sum(g >= 0 for g in found.alone):
+        cause += f", and {lone} of them on a single cluster"
+    return [_too_often(cause, "this 5% test", rate)] if rate > TOO_OFTEN else []
+
+
+def _too_often(cause: str, test: str, rate: float, more: str = "") -> Note:
+    often = f"about {rate:.0%} of the time" if rate < 0.3 else "a third of the time or more"
+    text = f"{cause}, so {test} rejects a true hypothesis {often}.{more} Use cov_type='auto'."
+    return Note(text, FewClustersWarning)

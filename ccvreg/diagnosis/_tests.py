@@ -1,0 +1,90 @@
+"""Which test to use where the t distribution will not do."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._design.treatment import high_rows
+from ccvreg._estimators.precision import Precision, residual_totals
+from ccvreg._hypothesis.base import Test
+from ccvreg._hypothesis.conley_taber import CONLEY_TABER, FERMAN_PINTO
+from ccvreg._hypothesis.randomization import RANDOMIZATION
+from ccvreg._hypothesis.reassignment import find_scheme
+from ccvreg._hypothesis.wild import WILD
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import InputError
+
+Choice: TypeAlias = tuple[Test, Mapping[str, Any]]
+"""A test and its options."""
+
+FEW_TREATED = 4
+"""With this many treated clusters or fewer, their own residuals say too little about their noise,
+so it is taken from the controls."""
+
+_DRAWS = 1999
+_SKEW = 0.2
+"""A t test of an estimate that is this skewed rejects about 6% of the time."""
+
+_MAX_ROWS = 200_000
+
+BY_UNITS: Choice = RANDOMIZATION, {"n_draws": _DRAWS, "studentize": "units"}
+
+
+def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, ...]:
+    """Order the tests for a hypothesis that few clusters carry."""
+    weights = "webb" if sums.clusters.size < 12 else "rademacher"
+    wild: tuple[Choice, ...] = ((WILD, {"n_boot": _DRAWS, "weights": weights}),)
+    if max(found.alone) >= 0 and found.count == 1 and found.bias < 0.3:
+        wild = ()  # It can hardly reject, or rejects by accident, when one cluster decides.
+    try:
+        scheme = find_scheme(sums.as_rows, np.flatnonzero(matrix.any(axis=0)).tolist(), True)
+    except InputError:
+        return wild
+    reassign: tuple[Choice, ...] = ((RANDOMIZATION, {"n_draws": _DRAWS}),)
+    if scheme.table.shape[1] > 1 and len(np.unique(scheme.table)) > 10:
+        return wild + reassign  # A continuous series is seldom what a design assigned.
+
+    tested = scheme.table[..., matrix[:, scheme.columns].any(axis=0)].reshape(len(scheme.table), -1)
+    kinds = np.unique(tested, axis=0, return_inverse=True)[1].ravel()
+    n_treated = len(scheme.given) - np.bincount(kinds[scheme.given]).max()
+    few = n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated
+    if few and np.count_nonzero(matrix) == 1 and not scheme.strata.any():
+        sizes = sums.clusters.weight_sum
+        test = FERMAN_PINTO if sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
+        return ((test, {"n_boot": _DRAWS}), *reassign)
+    # With fewer assignments than this, no p-value need fall between 2.5% and 5%.
+    return reassign + wild if scheme.n_possible >= 40 or n_treated < 2 else wild + reassign
+
+
+def _is_skewed(resid: Array, loadings: Array) -> bool:
+    """Tell whether Σ loading · error is skewed, if errors are drawn like `resid`."""
+    shape = [np.sum(v**3) / max(np.sum(v**2), 1e-300) ** 1.5 for v in (resid, loadings)]
+    return bool(abs(shape[0] * shape[1]) * len(resid) ** 0.5 > _SKEW)
+
+
+def rare_arm_is_skewed(sums: Sums, matrix: Array) -> bool:
+    """Tell whether a 0/1 regressor has few units in one arm, given how skewed the outcome is."""
+    if not sums.has_rows or np.count_nonzero(matrix) != 1 or sums.fit.n_rows > _MAX_ROWS:
+        return False
+    rows = sums.rows
+    high = high_rows(rows.exog[:, np.abs(matrix).argmax()])
+    if high is None:
+        return False
+    loadings = rows.x @ (matrix[0] @ sums.fit.basis) * (1 if rows.weights is None else rows.weights)
+    smaller = min(np.count_nonzero(high), np.count_nonzero(~high))
+    return bool(smaller < min(20, len(high) / 4)) or _is_skewed(rows.resid, loadings)
+
+
+def clusters_are_skewed(sums: Sums, matrix: Array) -> bool:
+    """Tell the same of the clusters' mean outcomes."""
+    totals = residual_totals(sums)
+    if totals is None or len(matrix) > 1:
+        return False
+    clusters = sums.clusters
+    loadings = clusters.x_total @ (matrix[0] @ sums.fit.basis)
+    between = loadings**2 @ (1 / clusters.weight_sum) > 0.5 * np.sum((matrix @ sums.fit.basis) ** 2)
+    return bool(between) and _is_skewed(totals / clusters.weight_sum, loadings)

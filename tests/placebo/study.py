@@ -1,0 +1,86 @@
+"""How often the default fit and the advice reject placebos, and how often they find an effect."""
+
+import warnings
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from placebo.designs import DESIGNS
+
+import ccvreg
+
+EFFECT = 2.8
+"""In true standard errors: a test that knew the estimate's variance would find it 80% of the time."""
+
+
+def drawn(title, seed):
+    formula, data, design, *rest = DESIGNS[title](
+        np.random.default_rng([zlib.crc32(title.encode()), seed])
+    )
+    model = (ccvreg.wls if "weights" in design else ccvreg.ols)(formula, data, **design)
+    return model, rest[0] if rest else "w = 0"
+
+
+def attempt(test):
+    try:
+        return test()
+    except ccvreg.NotApplicableError:
+        return np.nan
+
+
+def trial(title, seed, effect=None):
+    """Return one draw's p-values. An `effect` is found if its negative is rejected on a placebo."""
+    model, hypothesis = drawn(title, seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = model.fit()
+        out = {"default": float(fit.wald_test(hypothesis, scalar=True).pvalue)}
+        out["warned"] = any(issubclass(w.category, ccvreg.CcvregWarning) for w in caught)
+        diagnosis = fit.diagnose(hypothesis.split()[0])
+        test = attempt(lambda: diagnosis.test(hypothesis))
+        out |= {
+            "advice": getattr(test, "pvalue", np.nan),
+            "method": getattr(test, "method", "none"),
+        }
+        if effect is None:
+            return out
+        false = hypothesis.replace("= 0", f"= {-effect}")
+        level = {"groups": diagnosis.groups} if diagnosis.groups else None
+        single = "," not in hypothesis and out["method"] != "none"
+        shifted = replace(test, value=-effect) if single else attempt(lambda: diagnosis.test(false))
+        out["power"] = getattr(shifted, "pvalue", np.nan)
+        if level:
+            cr2 = diagnosis.results.model.fit(cov_type="CR2", **level)
+            for name, tested in (("", hypothesis), (" power", false)):
+                out[f"CR2{name}"] = float(cr2.f_test(tested).pvalue)
+                wild = attempt(lambda h=tested: cr2.wild_bootstrap_test(h, n_boot=399))
+                out[f"wild{name}"] = getattr(wild, "pvalue", np.nan)
+    return out
+
+
+def true_error(title, n_draws=100):
+    """Return the spread of the estimate; for a joint test, that of its last restriction."""
+    estimates = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for seed in range(n_draws):
+            model, hypothesis = drawn(title, seed)
+            estimates.append(model.fit(cov_type="HC0").params[hypothesis.split()[-3]])
+    return np.std(estimates)
+
+
+def run(title, seeds, n_compared=0):
+    """Return a design's rates. The first `n_compared` draws also give power, CR2 and the bootstrap."""
+    effect = EFFECT * true_error(title) if n_compared else None
+    rows = [trial(title, s, effect if i < n_compared else None) for i, s in enumerate(seeds)]
+    table = pd.DataFrame(rows)
+    pvalues = table.drop(columns=["warned", "method"])
+    counts = {name: len(table) if name in ("default", "advice") else n_compared for name in pvalues}
+    rates = (pvalues <= 0.05).sum() / pd.Series(counts)
+    names = table.method.str.extract(r"(rescaled|Conley|Randomisation|Wild|none|(?<=with the )\S+)")
+    shares = names[0].replace({"rescaled": "Ferman-Pinto", "Conley": "Conley-Taber"})
+    shares = shares.mask(table.method.str.contains("rescaled"), "Ferman-Pinto").value_counts(True)
+    methods = ", ".join(shares.index[shares >= 0.1]).replace("Randomisation", "randomisation")
+    extra = {"warned": table.warned.mean(), "untested": table.advice.isna().mean()}
+    return {"design": title, "draws": len(table), **rates, **extra, "method": methods}
