@@ -11,7 +11,7 @@ def cluster_notes(sums: Sums) -> list[Note]:
     """Warn where any estimator that rests on the number of clusters is unreliable."""
     texts = [
         f"{name} has only {count} clusters, too few for reliable clustered errors. "
-        "Use cov_type='auto', and read any result with caution."
+        "Prefer cov_type='CR2' or 'CR3', and read any of them with caution."
         for name, count in sums.cluster_counts.items()
         if count <= 5
     ]
@@ -22,8 +22,7 @@ def cluster_notes(sums: Sums) -> list[Note]:
         if share > 0.5 and clusters.size > 2:
             texts.append(
                 f"One cluster ({clusters.name} = {clusters.labels[largest]}) holds {share:.0%} of "
-                "the rows, so errors that rest on many clusters are unreliable. "
-                "Use cov_type='auto'."
+                "the rows, so errors that rest on many clusters are unreliable."
             )
         if clusters.size <= 5 and clusters.has_dummies and not clusters.absorbed:
             texts.append(
@@ -46,7 +45,7 @@ def _rare_indicators(sums: Sums) -> list[str]:
     return [
         f"Few treated or control clusters: of {sums.clusters.size:,}, one of the two values is "
         f"seen for {counts}. Clustered errors and the wild bootstrap are unreliable for such a "
-        "term; use cov_type='auto'."
+        "term; see cluster_test(method='conley-taber')."
     ]
 
 
@@ -58,13 +57,13 @@ def _few_treated(sums: Sums) -> list[str]:
         counts = [f"{n} with {arm}" for arm, n in zip(arms, present, strict=True) if n <= 2]
         return [
             f"Few treated or control clusters: of {n_clusters:,}, only {listing(counts)}. "
-            "Clustered errors and the wild bootstrap are unreliable here; use cov_type='auto'."
+            "Clustered errors and the wild bootstrap are unreliable here; see "
+            "cluster_test(method='conley-taber')."
         ]
     varying = np.count_nonzero(np.count_nonzero(count, axis=1) > 1)
     if n_clusters > 5 and 0 < varying <= 2 and sums.cells.fixed_effects:
         return [
             f"The treatment varies within only {varying} of {n_clusters:,} clusters, and with "
-            "fixed effects the estimate rests on those alone. Clustered errors are unreliable "
-            "here; use cov_type='auto'."
+            "fixed effects the estimate rests on those alone. Clustered errors are unreliable here."
         ]
     return []

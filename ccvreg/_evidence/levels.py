@@ -53,7 +53,10 @@ def find_level(
     values, found = combined(columns), None
     some = sample_rows(len(values))
     discrete = all(len(np.unique(column)) < 10 for column in columns[some].T)
-    periods = [None, *(each for each in candidates if each.in_model and each.may_be_period)]
+    periods: list[Candidate | None] = [None]
+    for each in (each for each in candidates if each.in_model and each.may_be_period):
+        if not (is_set_in(values[some], each.sample.codes, None) and each.sets(values)):
+            periods.append(each)
     while step := min(
         _levels(values, discrete, clusters, candidates, periods),
         key=lambda level: -level.groups.size,

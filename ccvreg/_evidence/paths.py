@@ -55,6 +55,11 @@ class Candidate:
         except InputError:  # A column of lists, say, has no levels.
             return Grouping(self.name, np.full(len(values), -1), np.empty(0))
 
+    def sets(self, values: Array) -> bool:
+        """Tell whether `values` [N] are the same throughout each level, or a level is missing."""
+        codes = self.levels.codes
+        return codes.min() < 0 or is_constant_within(values, codes, self.levels.size)
+
     @property
     def may_be_period(self) -> bool:
         most = _MAX_PERIODS if self.declared else min(100, len(self.sample.codes) // 2)
@@ -97,9 +102,9 @@ def find_period(
     for each in candidates:
         if not (each.may_be_period and is_set_in(values[some], units[some], each.sample)):
             continue
-        period = each.levels
-        if period.codes.min() < 0 or is_constant_within(values, period.codes, period.size):
+        if each.sets(values):
             continue
+        period = each.levels
         cell, n_cells = cells_of(units, period)
         dense = n_cells >= 0.3 * period.size * (units.max() + 1)
         if dense and is_constant_within(values, cell, n_cells):

@@ -107,7 +107,8 @@ def _panel(
         raise NotApplicableError("The Conley-Taber test is for one policy variable's coefficient.")
     policy, name = rows.exog[:, involved[0]], sums.fit.names[involved[0]]
 
-    time = find_period(policy, within.codes, sums.as_rows.candidates) or rows.time
+    in_model = [each for each in sums.as_rows.candidates if each.in_model]
+    time = find_period(policy, within.codes, in_model) or rows.time
     if time is None and len(within.crossed) == 1 and not is_set_in(policy, within.codes, None):
         time = within.crossed[0]  # As in y ~ policy | state + year.
     n_periods = 1 if time is None else time.size

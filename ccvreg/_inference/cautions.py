@@ -19,8 +19,8 @@ from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableError
 
-TOO_OFTEN = 0.09
-"""Above this predicted rate a 5% test gets a warning. The prediction runs a little low."""
+TOO_OFTEN = 0.1
+"""Above this predicted rate, a 5% test gets a warning."""
 
 _SMALL_STRATUM, _MANY_STRATA = 5, 10
 _MAX_WORK = 2e7
@@ -107,8 +107,7 @@ def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
             f"can be far too small. Use groups={level.groups.name!r}, or cov_type='auto'."
         )
         return [Note(text, DesignWarning)]
-    known = any(note.warning is FewClustersWarning for note in inference.estimate.notes)
-    if known or not (entry.uncorrected or inference.estimate.fell_back):
+    if not (entry.uncorrected or inference.estimate.fell_back):
         return []
     each = {fit.names[unit.argmax()]: analysis.once(precision, unit) for unit in units}
     rates = {name: default_rate(sums, found, inference.use_t) for name, found in each.items()}

@@ -21,7 +21,7 @@ from ccvreg.diagnosis._following import advised_test
 from ccvreg.diagnosis._measures import Measures, has_long_runs
 from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
 
-__all__ = ["Diagnosis", "describe_distribution", "cluster_influence", "Sums"]
+__all__ = ["Diagnosis"]
 
 
 _MEASURES = (

@@ -22,7 +22,7 @@ from ccvreg._notes import counted, emit, warn
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.diagnosis._following import coefficient_tests, test_or_none
-from ccvreg.exceptions import DataWarning, FewClustersWarning
+from ccvreg.exceptions import FewClustersWarning
 from ccvreg.results import _advised
 
 
@@ -156,14 +156,11 @@ class InferenceMixin(LikelihoodModelResults):
         if inference.verdict:
             advised = _advised.checked_test(inference, (matrix, values))
             test.pvalue = np.float64(advised.pvalue if advised else np.nan)
-        elif np.isnan(test.pvalue).any():
-            cause = "it tests a term that is not identified"
-            if known == 1:
-                cause = f"{inference.cov_type} has too few clusters for so many restrictions"
-            way_out = " Use cov_type='auto', or wild_bootstrap_test()." * (known == 1)
+        elif known == 1 and np.isnan(test.pvalue).any():
             warn(
-                f"The p-value is NaN: {cause}.{way_out}",
-                FewClustersWarning if way_out else DataWarning,
+                f"The p-value is NaN: {inference.cov_type} has too few effective clusters to test "
+                "so many restrictions. Use cov_type='auto', or wild_bootstrap_test().",
+                FewClustersWarning,
             )
         elif known == 1:
             emit(cautions.about_joint_test(inference, matrix))

@@ -97,7 +97,7 @@ def lone_cluster_notes(within: Within, lost: Array, name: str) -> list[Note]:
         text = (
             f"Without one particular cluster, {listing(names)} cannot be estimated. {name} cannot "
             "see that cluster's noise, so the errors of those terms are too small. For a treatment "
-            "in one cluster, use cov_type='auto'."
+            "in one cluster, use cluster_test(method='conley-taber')."
         )
         notes.append(Note(text, FewClustersWarning))
     return notes
