@@ -23,6 +23,7 @@ from ccvreg.exceptions import (
     NotApplicableError,
     UnknownOptionError,
 )
+from ccvreg.levels import LevelComparison
 from ccvreg.model import CausalClusterOLS, CausalClusterWLS, ols, wls
 from ccvreg.model._convert import get_robustcov_results
 from ccvreg.tables import Table, table
@@ -44,6 +45,7 @@ __all__ = [
     "Diagnosis",
     "FewClustersWarning",
     "InputError",
+    "LevelComparison",
     "NotApplicableError",
     "Table",
     "UnknownOptionError",

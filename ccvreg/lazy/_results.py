@@ -27,7 +27,7 @@ _LABELLED = ("params", "bse", "tvalues", "pvalues")
 _SHARED = (
     *("nobs", "df_model", "df_resid", "df_resid_inference", "n_groups", "ssr", "scale"),
     *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "cov_type", "cov_kwds", "use_t"),
-    *("t_test", "f_test", "wald_test", "compare", "diagnose"),
+    *("t_test", "f_test", "wald_test", "compare", "compare_levels", "diagnose"),
     *(test.call or "cluster_test" for test in registry.TESTS),
 )
 _NEED_ROWS = (
@@ -96,7 +96,8 @@ class LazyResults:
     """The results of `LazyOLS.fit`. They hold sums and no rows, and pickle without the source.
 
     The members below are those of an in-memory fit. So are the methods ``t_test``, ``f_test``,
-    ``wald_test``, ``compare``, ``diagnose``, ``wild_bootstrap_test`` and ``cluster_test``.
+    ``wald_test``, ``compare``, ``compare_levels``, ``diagnose``, ``wild_bootstrap_test`` and
+    ``cluster_test``.
 
     Attributes
     ----------

@@ -23,6 +23,7 @@ from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.diagnosis._following import coefficient_tests, test_or_none
 from ccvreg.exceptions import FewClustersWarning
+from ccvreg.levels import LevelComparison
 from ccvreg.results import _advised
 
 
@@ -222,6 +223,29 @@ class InferenceMixin(LikelihoodModelResults):
             It prints as a table, and has ``table``, ``as_html()``, ``as_latex()`` and ``plot()``.
         """
         return Comparison._of(self._inference, cov_types, term, alpha)
+
+    def compare_levels(self, levels: Any, term: Any = None, alpha: float = 0.05) -> LevelComparison:
+        """Show one coefficient's standard error at nested levels, and test each against the next.
+
+        The test is that of MacKinnon, Nielsen and Webb (2023). It describes the data; sampling
+        and assignment decide where to cluster. See ``docs/when-to-cluster.md``.
+
+        Parameters
+        ----------
+        levels : str, array_like or list of them
+            The cluster variables, in any order, such as ``["county", "state"]``. A lazy fit takes
+            only names, and scans its source again for any that are not among its ``groups``.
+        term : str, optional
+            A coefficient, or a contrast such as ``"a - b"``. The default is the treatment.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        LevelComparison
+            It prints as a table, and has ``table``, ``notes``, ``as_html()`` and ``as_latex()``.
+        """
+        return LevelComparison._of(self._inference, self._public.model, levels, term, alpha)
 
     def diagnose(self, term: Any = None) -> Diagnosis:
         """Report what the data say about the design, and advise an error and a test.
