@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -66,6 +66,7 @@ class Candidate:
         return 1 < self.sample.size <= most and self.sample.codes.min() >= 0
 
 
+@lru_cache(4)
 def sample_rows(n_rows: int) -> Array:
     """Return the first rows, which show neighbours, and others from throughout the data."""
     return np.union1d(np.arange(min(n_rows, 1024)), np.arange(0, n_rows, n_rows // 3072 + 1))

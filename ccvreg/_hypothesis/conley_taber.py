@@ -20,7 +20,7 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
 from ccvreg._evidence.paths import find_period, is_set_in
 from ccvreg._hypothesis.base import Hypothesis, Test, require_variation, residual_left
-from ccvreg._hypothesis.ferman_pinto import spread_by_size
+from ccvreg._hypothesis.ferman_pinto import rescaling
 from ccvreg._hypothesis.result import ClusterTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
@@ -60,13 +60,13 @@ def conley_taber(
         )
     paths = paths[treated] / np.vdot(paths, per_gap)
     terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
+    factors = np.ones((1, *terms.shape[1:]))
     if rescale:
         seen = np.union1d(pool, treated)
-        spread = spread_by_size(
-            paths, resid[seen], weights[seen], sizes[seen], np.isin(seen, controls)
-        )
-        own = spread[np.arange(len(treated)), np.searchsorted(seen, treated)]
-        terms *= own[:, None] / spread[:, np.isin(seen, pool)]
+        tables = resid[seen], weights[seen], sizes[seen]
+        factors = rescaling(paths, *tables, np.searchsorted(seen, treated))[
+            ..., np.isin(seen, pool)
+        ]
     scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
     require_variation(sums, scale, hypothesis)
     terms[0] /= scale
@@ -75,14 +75,19 @@ def conley_taber(
     each = np.arange(len(treated))
     if enumerated:
         picks = np.array(list(itertools.permutations(range(len(pool)), len(treated))))
-        top, how = terms[:, each, picks].sum(axis=2), f"all {len(picks):,} assignments"
+        how, n_draws = f"all {len(picks):,} assignments", len(picks)
+        picks = np.repeat(picks, len(factors), axis=0)
     else:
         generator, parts = options.generator(rng), []
         for run in spans(n_boot, len(pool)):
             deck = np.tile(np.arange(len(pool)), (run.stop - run.start, 1))
-            parts.append(terms[:, each, generator.permuted(deck, axis=1)[:, each]].sum(axis=2))
-        top, how = np.hstack(parts), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
+            parts.append(generator.permuted(deck, axis=1)[:, each])
+        picks, n_draws = np.vstack(parts), n_boot
+        how = f"{n_boot:,} assignments, {options.describe_seed(rng)}"
+    turn = np.arange(len(picks))[:, None] % len(factors)
+    top = (terms[:, each, picks] * factors[turn, each, picks]).sum(axis=2)
     has_sample = enumerated and bool(np.isin(treated, pool).all())
+    has_sample &= not rescale or len(treated) == 1  # Rescaling several moves the sample's own.
     name = "Conley-Taber test" + ", rescaled by size as in Ferman and Pinto (2019)" * rescale
     method = (
         f"{name}, with {counted(len(treated), 'treated cluster')}, "
@@ -90,7 +95,7 @@ def conley_taber(
     )
     reference = Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample)
     notes = _cautions(clusters.weight_sum, treated, controls, rescale)
-    return hypothesis.result(method, 1, reference, notes, n_draws=top.shape[1])
+    return hypothesis.result(method, 1, reference, notes, n_draws=n_draws)
 
 
 def _panel(

@@ -7,31 +7,68 @@ own, and the sampling noise of its rows. Only the ratio of A to B matters for re
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ccvreg._common.types import Array
 
+_RATIOS = np.geomspace(1e-2, 1e2, 41)[:, None, None]
+"""The values tried for B / A, at the median size."""
 
-def spread_by_size(
-    paths: Array, resid: Array, weights: Array, sizes: Array, is_control: Array
-) -> Array:
-    """Return the standard deviation [P, G] of each cluster's residual along each of `paths` [P, T].
+_N_RATIOS = 15
+_PRIOR_DF = 2
+"""How many of a cluster's own periods its size is worth, as a guide to its noise."""
 
-    `resid`, `weights` and `sizes` are by cluster and period [G, T], and zero where it is not seen.
+
+def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated: Array) -> Array:
+    """Return what gives each cluster's residual along each path that path's own spread [R, P, G].
+
+    The `paths` [P, T] are those of the clusters `treated` [P]. `resid`, `weights` and `sizes` are
+    by cluster and period [G, T], and zero where it is not seen. There are R equally likely ratios
+    of A to B, so that a test allows for their uncertainty.
     """
-    squares = paths**2 / (paths**2).sum(axis=1, keepdims=True)
-    noise = squares @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).T
-    noise /= np.median(noise[:, is_control], axis=1, keepdims=True)
-    share = weights.sum(axis=1) / weights.sum()
+    gram, share = paths @ paths.T, weights.sum(axis=1) / weights.sum()
+    controls, each = np.setdiff1d(np.arange(len(share)), treated), np.arange(len(treated))
+    noise = paths**2 @ np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0).T
+    noise /= np.median(noise[:, controls], axis=1, keepdims=True)
 
-    # Each ratio on a grid gives variances. The fit takes out the clusters' weighted mean error.
-    ratios = np.geomspace(1e-2, 1e2, 41)[:, None, None]
-    variances = (1 + ratios * noise) / (1 + ratios)
-    variances = variances * np.maximum(1 - 2 * share, 0) + (variances @ share**2)[..., None]
+    # The errors' variances for a grid of ratios; and the residuals', which lack their mean.
+    errors = 1 + _RATIOS * noise
+    errors = errors * _own_noise(paths, resid, errors)
+    of_mean = errors @ share**2
+    variances = errors * (1 - 2 * share) + of_mean[..., None]
 
-    # Average them by their normal likelihood on the controls, with the scale profiled out.
-    seen = (paths @ resid.T)[:, is_control] ** 2
-    fitted = variances[..., is_control]
-    scale = np.maximum((seen / fitted).mean(axis=2), 1e-300)
-    likelihood = -0.5 * (seen.shape[1] * np.log(scale) + np.log(fitted).sum(axis=2)).mean(axis=1)
-    return np.sqrt(np.tensordot(special.softmax(likelihood), variances * scale[..., None], 1))
+    # Take quantiles of the ratios' normal likelihood on the controls, with the scale profiled out.
+    seen = (paths @ resid[controls].T) ** 2
+    likelihood = _likelihood(seen, variances[..., controls])
+    quantiles = (np.arange(_N_RATIOS) + 0.5) / _N_RATIOS
+    likely = np.searchsorted(np.cumsum(special.softmax(likelihood)), quantiles)
+
+    # Large treated clusters pull that mean with them, so their residuals partly cancel. Clusters
+    # that are drawn without replacement cancel too, but only as equal ones do.
+    own, across = variances[:, each, treated], gram.sum(axis=1) - np.diag(gram)
+    covariance = (of_mean - 2 * share[treated] * errors[:, each, treated]) @ across
+    whole = own @ np.diag(gram)
+    kept = np.maximum(1 + covariance / whole, 0.01) / (
+        1 - across.sum() / np.trace(gram) / (len(share) - 1)
+    )
+    return np.sqrt(((own * kept[:, None])[..., None] / variances)[likely])
+
+
+def _likelihood(squares: Array, variances: Array) -> Array:
+    """Return the normal log-likelihood of `squares` [P, G] under each of `variances`, any scale."""
+    scale = np.maximum((squares / variances).mean(axis=2), 1e-300)
+    return -0.5 * (squares.shape[1] * np.log(scale) + np.log(variances).sum(axis=2)).mean(axis=1)
+
+
+def _own_noise(paths: Array, resid: Array, by_size: Array) -> Array:
+    """Return how much noisier each cluster is than its size suggests [P, G]: our extension.
+
+    A panel shows that in the cluster's variation over time, apart from its level and the path.
+    """
+    squares, df = np.zeros((len(paths), len(resid))), np.zeros((len(paths), 1))
+    for i, path in enumerate(paths):
+        rest = linalg.null_space(np.array([np.ones(len(path)), path])[:, path != 0], 1e-9)
+        squares[i], df[i] = ((resid[:, path != 0] @ rest) ** 2).sum(axis=1), rest.shape[1]
+    relative = squares / by_size[_likelihood(squares, by_size).argmax()]
+    relative /= np.maximum(np.median(relative, axis=1, keepdims=True), 1e-300)
+    return (_PRIOR_DF + df * np.minimum(relative, 1e6)) / (_PRIOR_DF + df)

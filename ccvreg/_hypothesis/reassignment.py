@@ -131,7 +131,7 @@ def find_scheme(sums: RowSums, involved: Sequence[int], only_clusters: bool = Fa
         )
         table = np.dstack([table, table[..., factors]])
         multipliers = np.column_stack([np.ones((len(exog), len(columns))), exog[:, others]])
-    strata = sums.strata or find_strata(values, unit, sums.candidates)
+    strata = sums.strata or find_strata(given[unit], unit, sums.candidates)
     if strata is None and period is False and sums.cluster_counts:
         strata = sums.rows.groups[0]
     periods = period.codes if period else np.zeros(len(exog), np.intp)

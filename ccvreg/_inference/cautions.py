@@ -19,8 +19,8 @@ from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableError
 
-TOO_OFTEN = 0.1
-"""Above this predicted rate, a 5% test gets a warning."""
+TOO_OFTEN = 0.095
+"""A 5% test gets a warning if its predicted rate rounds to 10% or more."""
 
 _SMALL_STRATUM, _MANY_STRATA = 5, 10
 _MAX_WORK = 2e7

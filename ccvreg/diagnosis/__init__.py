@@ -110,26 +110,46 @@ class Diagnosis:
         self._advised = advice.follow(analysis)
         self.df = self._advised.test_df(hypothesis.matrix)[0]
 
-        self._test, self._refusal = None, ""
+    @cached_property
+    def _outcome(self) -> Any:
+        """The advised test of the term, or why there is none."""
         try:
-            self._test = advised_test(analysis, hypothesis, advice)
+            return advised_test(self._advised.analysis, self._hypothesis, self._advice)
         except NotApplicableError as error:
-            self._refusal = str(error)
-        self.warnings = [*advice.warnings, *(note.text for note in analysis.notes if note.warning)]
-        self.warnings += [self._refusal] * bool(self._refusal)
-        if self._test and self._test.min_pvalue > 0.05:
-            self.warnings.append(
+            return str(error)
+
+    @property
+    def _test(self) -> Any:
+        return None if isinstance(self._outcome, str) else self._outcome
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What makes even the advised inference doubtful."""
+        own, notes = self._given._inference, self._advised.analysis.notes
+        found = [*self._advice.warnings, *(note.text for note in notes if note.warning)]
+        if self._test is None:
+            found.append(self._outcome)
+        elif self._test.min_pvalue > 0.05:
+            found.append(
                 f"This design allows no p-value below {self._test.min_pvalue:.2g}, so the test "
                 "cannot reject at 5% however large the effect."
             )
         if own.estimator.rests_on is RestsOn.DISTANCE and not own.estimator.native:
-            self.warnings.append(
+            found.append(
                 f"The advice takes clusters to be assigned independently. If the regressor is "
                 f"correlated across space or time, keep this fit's {own.cov_type} errors."
             )
-        self.methods, self.references = _paragraph.methods(
-            self._advised, advice, self.term, self._test
-        )
+        return list(dict.fromkeys(found))
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper."""
+        return _paragraph.methods(self._advised, self._advice, self.term, self._test)[0]
+
+    @property
+    def references(self) -> list[str]:
+        """The works that `methods` cites."""
+        return _paragraph.methods(self._advised, self._advice, self.term, self._test)[1]
 
     def test(self, hypothesis: Any = None, *, n_draws: int | None = None, rng: Any = None) -> Any:
         """Run the advised test of one restriction, or of several at once.
@@ -163,7 +183,7 @@ class Diagnosis:
         fit, advice = self._fit, self._advice
         if not np.array_equal(found.matrix, self._hypothesis.matrix):
             fit, advice = _plan(fit, found)
-        elif self._test and found.value == self._hypothesis.value and not given:  # type: ignore[union-attr]
+        elif not given and getattr(found, "value", None) == self._hypothesis.value and self._test:
             return self._test
         return advised_test(fit._inference.analysis, found, advice, **given)
 

@@ -20,6 +20,7 @@ from ccvreg.diagnosis._tests import (
     Choice,
     choose_tests,
     clusters_are_skewed,
+    is_policy,
     rare_arm_is_skewed,
 )
 from ccvreg.exceptions import NotApplicableError
@@ -27,7 +28,7 @@ from ccvreg.exceptions import NotApplicableError
 MANY_CLUSTERS = 40
 """With fewer effective clusters than this, CR1 rejects too often and CR2 is advised."""
 
-ENOUGH_FOR_CR2 = 12
+ENOUGH_FOR_CR2 = 20
 """With fewer degrees of freedom than this, and three more for each further restriction, CR2's
 tests stray from their level in either direction, and a test by draws is advised."""
 
@@ -102,6 +103,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
             return conventional("the treatment was assigned to whole clusters")
         if is_paired(sums):
             return conventional("each cluster is a pair, or a stratum, of a few assigned units")
+        if analysis.once(is_policy, matrix):
+            return conventional(_DOUBTS["policy-panel"], "Design-based errors would be too small.")
         estimate = analysis.estimate("CCV-BC")
     except NotApplicableError as error:
         return conventional("design-based errors do not apply", str(error))

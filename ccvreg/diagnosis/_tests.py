@@ -88,3 +88,17 @@ def clusters_are_skewed(sums: Sums, matrix: Array) -> bool:
     loadings = clusters.x_total @ (matrix[0] @ sums.fit.basis)
     between = loadings**2 @ (1 / clusters.weight_sum) > 0.5 * np.sum((matrix @ sums.fit.basis) ** 2)
     return bool(between) and _is_skewed(totals / clusters.weight_sum, loadings)
+
+
+def is_policy(sums: Sums, matrix: Array) -> bool:
+    """Tell whether clusters adopt the treatment for good, or only a few ever switch.
+
+    The guards ask for more evidence than that, which a short panel with few adopters cannot give.
+    """
+    try:
+        paths = find_scheme(sums.as_rows, list(sums.treatment.main), only_clusters=True)
+    except InputError:
+        return False
+    steps = np.diff(paths.table[..., 0], axis=1)
+    n_switching = np.count_nonzero(steps.any(axis=1)[paths.given])
+    return bool(n_switching <= FEW_TREATED or steps.min() >= 0 or steps.max() <= 0)
