@@ -33,7 +33,8 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
 
     # The errors' variances for a grid of ratios; and the residuals', which lack their mean.
     errors = 1 + _RATIOS * noise
-    errors = errors * _own_noise(paths, resid, errors)
+    by_size = errors * (1 - 2 * share) + (errors @ share**2)[..., None]
+    errors = errors * _own_noise(paths, resid, by_size)
     of_mean = errors @ share**2
     variances = errors * (1 - 2 * share) + of_mean[..., None]
 

@@ -28,7 +28,7 @@ from ccvreg.exceptions import NotApplicableError
 MANY_CLUSTERS = 40
 """With fewer effective clusters than this, CR1 rejects too often and CR2 is advised."""
 
-ENOUGH_FOR_CR2 = 20
+ENOUGH_FOR_CR2 = 30
 """With fewer degrees of freedom than this, and three more for each further restriction, CR2's
 tests stray from their level in either direction, and a test by draws is advised."""
 

@@ -25,6 +25,9 @@ FEW_TREATED = 4
 """With this many treated clusters or fewer, their own residuals say too little about their noise,
 so it is taken from the controls."""
 
+_DOMINANT = 0.3
+"""Treated clusters with this share of the weight have no like among the controls."""
+
 _DRAWS = 1999
 _SKEW = 0.2
 """A t test of an estimate that is this skewed rejects about 6% of the time."""
@@ -50,10 +53,12 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
 
     tested = scheme.table[..., matrix[:, scheme.columns].any(axis=0)].reshape(len(scheme.table), -1)
     kinds = np.unique(tested, axis=0, return_inverse=True)[1].ravel()
-    n_treated = len(scheme.given) - np.bincount(kinds[scheme.given]).max()
+    treated = kinds[scheme.given] != np.bincount(kinds[scheme.given]).argmax()
+    n_treated, sizes = np.count_nonzero(treated), sums.clusters.weight_sum
     few = n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated
+    if few and n_treated > 1 and sizes[treated].sum() > _DOMINANT * sizes.sum():
+        few = False
     if few and np.count_nonzero(matrix) == 1 and not scheme.strata.any():
-        sizes = sums.clusters.weight_sum
         test = FERMAN_PINTO if sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
         return ((test, {"n_boot": _DRAWS}), *reassign)
     # With fewer assignments than this, no p-value need fall between 2.5% and 5%.
