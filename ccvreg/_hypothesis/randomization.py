@@ -24,6 +24,7 @@ from ccvreg._hypothesis.base import (
 from ccvreg._hypothesis.reassigned_fits import refitter
 from ccvreg._hypothesis.reassignment import find_scheme
 from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
+from ccvreg._hypothesis.wild import keep_ties
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg._sums.memory.sums import RowSums
@@ -63,6 +64,11 @@ def randomization(
             squares = (scores[:, 0] @ flip(scores[:, 0])).reshape(-1, 4)
             parts.append(np.hstack([estimates[:, 0], squares])[identified])
     draws, enumerated = np.concatenate(parts), scheme.n_possible <= n_draws
+    if len(draws) < 2:
+        raise NotApplicableError(
+            f"Reassigning {scheme.what} leaves no other assignment that identifies "
+            f"{hypothesis.label}."
+        )
 
     how = f"all {len(draws):,} assignments" if enumerated else f"{len(draws):,} draws"
     how += "" if enumerated else f", {options.describe_seed(rng)}"
@@ -82,6 +88,7 @@ def randomization(
     require_variation(sums, error, hypothesis)
     top = np.array([draws[:, 0] / error, draws[:, 1]])
     bottom = np.array([draws[:, 2] / error**2, 2 * draws[:, 3] / error, draws[:, 5]])
+    keep_ties(top, bottom)
     reference = Symmetric(error, top, bottom, enumerated)
     return hypothesis.result(method, error, reference, [note], n_draws=len(draws))
 
