@@ -121,9 +121,12 @@ def _panel(
     codes, cells = compact(keys, clusters.size * n_periods)
     if not is_constant_within(policy, codes, len(cells)):
         where = "" if time is None else f" and period of {time.name}"
+        fix = (
+            "put the period in the model" if sums.as_rows.stands_in else "give the period as time="
+        )
         raise NotApplicableError(
             f"The Conley-Taber test needs one value of {name} for each cluster{where}. "
-            "In a panel, give the period as time=."
+            f"In a panel, {fix}."
         )
     if clusters.size * n_periods > _MAX_PAIRS:
         raise NotApplicableError(

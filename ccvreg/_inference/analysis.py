@@ -154,6 +154,8 @@ class Analysis:
         checked = _checked(entry, given, entry.options, self.align)
         if isinstance(hypothesis, Joint) and not entry.joint:
             raise InputError(f"Give one coefficient or contrast, not {len(hypothesis.gaps)}.")
+        for need in entry.needs if entry.on_rows else ():
+            need(self.sums, entry.name)
         stand_in = entry.on_rows or (any_source and self.sums.fit.absorbed)
         sums = self.sums.as_rows if stand_in else self.sums
         return self.labelled(entry.run(sums, hypothesis, **checked))

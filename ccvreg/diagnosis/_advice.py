@@ -202,20 +202,21 @@ def _conventional(
         and not skewed
     ):
         return advice
+    corrected = True
     try:
         _ = verify and analysis.estimate("CR2")
         more = "The usual cluster error is too small with so few, which CR2 corrects."
         advice = replace(advice, cov_type="CR2", explanation=f"{explanation} {more}".strip())
         adequate = found.df >= ENOUGH_FOR_CR2 + 3 * (found.count - 1)
     except NotApplicableError:
-        adequate = rate < 0.065
+        corrected, adequate = False, rate < 0.065
     because += f", and the estimate rests on {describe_precision(sums, found)}"
     if adequate and not skewed:
         return replace(advice, because=because)
     if skewed and adequate:
         because += " with skewed outcomes"
     # Failing every test by draws, CR2's errs on the safe side unless one cluster is all it has.
-    fallback = adequate or (advice.cov_type == "CR2" and found.df >= 3 and max(found.alone) < 0)
+    fallback = adequate or (corrected and found.df >= 3 and max(found.alone) < 0)
     tests = choose_tests(sums, matrix, found) if verify else (BY_UNITS,)
     return replace(advice, because=because, explanation=explanation, tests=tests, trusted=fallback)
 

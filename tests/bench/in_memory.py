@@ -18,6 +18,8 @@ from measure import census, megabytes, seconds
 import ccvreg
 
 ROWS = 2_632_838
+RIVAL_DRAWS = 200
+"""pyfixest refits for each draw, so its time for these is scaled up."""
 
 
 @cache
@@ -105,6 +107,45 @@ def wide():
     race("2,000 clusters, 100 regressors, 500,000 rows", formula, data, stock, 10, 2, repeats=1)
 
 
+def advice():
+    def advised(formula, data):
+        fit = ccvreg.ols(formula, data, groups="g", cluster_fraction=1).fit(cov_type="auto")
+        return fit.diagnose().test().pvalue
+
+    years = np.random.default_rng(3).integers(10, size=ROWS)
+    for case, formula, data in [
+        ("The advice and its test", "y ~ w", base()),
+        ("The same, whole states treated", "y ~ w", base().assign(w=base().g % 2)),
+        ("The same, two states treated", "y ~ w", base().assign(w=1 * (base().g < 2))),
+        (
+            "The same, a state law, with year dummies",
+            "y ~ w + C(t)",
+            base().assign(t=years, w=(base().g % 3 == 0) * (years > 4) * 1),
+        ),
+    ]:
+        ours, theirs = seconds(partial(advised, formula, data), partial(stock, formula, data))
+        row(case, ours, "statsmodels", theirs, 2)
+
+
+def randomization():
+    import pyfixest
+
+    def ours(data, design):
+        return ccvreg.ols("y ~ w", data, **design).fit().randomization_test("w", n_draws=9999)
+
+    def theirs(data, vcov, cluster):
+        fit = pyfixest.feols("y ~ w", data, vcov=vcov)
+        return fit.ritest("w", cluster, reps=RIVAL_DRAWS, type="randomization-t")
+
+    states, rows = base(None).assign(w=base(None).g % 2), base(None)[:2000]
+    for case, data, design, *rival in [
+        ("9,999 reassignments of 51 states", states, {"groups": "g"}, {"CRV1": "g"}, "g"),
+        ("9,999 reassignments of 2,000 rows", rows, {}, "HC1", None),
+    ]:
+        times = seconds(partial(ours, data, design), partial(theirs, data, *rival), repeats=2)
+        row(case, times[0], "pyfixest", times[1] * 9999 / RIVAL_DRAWS, 1 / 20)
+
+
 def scaling():
     for case, small, large in [
         ("10 times the rows", base(), base(10 * ROWS)),
@@ -128,6 +169,7 @@ def importing():
 
 
 CASES = [small, plain, ccv, strings, absorbed, controls, clusters, wide, scaling, importing]
+CASES += [advice, randomization]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

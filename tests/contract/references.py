@@ -8,6 +8,8 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 from toolbox import plain
 
+from ccvreg._hypothesis.ferman_pinto import rescaling
+
 DRAWS, SEED, LAGS, CUTOFF = 60, 7, 2, 150
 
 
@@ -233,14 +235,35 @@ def donald_lang(m):
     return sm.OLS(effects, sm.add_constant(m.data.groupby("g").z.first())).fit().pvalues["z"]
 
 
-def conley_taber(m):
+def conley_taber(m, rescale=False):
     assert m.is_linear
     null = m.y - m.X[:, 1:] @ plain.loadings(m.X[:, 1:], m.w) @ m.y
     cells = pd.DataFrame({"r": null * m.w, "w": m.w, "law": m.X[:, 0] * m.w})
     r, w, law = (cells.groupby([m.g, m.t])[name].sum().unstack().to_numpy() for name in cells)
     path = law[0] - w[0] * law[0].sum() / w[0].sum() * ("g" in m.effects)
     placebos = np.abs(r / w @ path)
-    return np.mean(placebos >= placebos[0])
+    if rescale:  # The factors are checked against known variances in the toolbox's tests.
+        resid = (cells.w * m.resid).groupby([m.g, m.t]).sum().unstack().to_numpy()
+        placebos = placebos * rescaling(path[None], resid / w, w, w, np.array([0]))[:, 0]
+    return np.mean(placebos >= placebos.flat[0] * (1 - 1e-9))
+
+
+def randomization(m):
+    """Give the one treated cluster's path to each cluster in turn; without clusters, shuffle."""
+    assert m.is_linear
+    others, path = m.X[:, 1:], m.data.t > 4
+    null = m.y - others @ plain.loadings(others, m.w) @ m.y
+    by, laws = m.g, [path & (m.g == g) for g in np.unique(m.g)]
+    if "groups" not in m.design:
+        rng = np.random.default_rng(SEED)
+        by, laws = np.arange(m.n), [m.X[:, 0], *(rng.permutation(m.X[:, 0]) for _ in range(999))]
+    ratios = []
+    for law in laws:
+        X = np.c_[law, others]
+        loadings = plain.loadings(X, m.w)
+        scores = np.bincount(by, loadings[0] * (null - X @ (loadings @ null)))
+        ratios.append(abs(loadings[0] @ null) / np.linalg.norm(scores))
+    return np.mean(np.array(ratios) >= ratios[0])
 
 
 PVALUES = {
@@ -249,4 +272,6 @@ PVALUES = {
     "ibragimov-mueller": lambda m: stats.ttest_1samp([m.refit(i)[0] for i in m.members], 0).pvalue,
     "donald-lang": donald_lang,
     "conley-taber": conley_taber,
+    "ferman-pinto": lambda m: conley_taber(m, rescale=True),
+    "randomization": randomization,
 }

@@ -50,7 +50,12 @@ DESIGNS = {  # The controls, the absorbed effects, the design, and the needs tha
         CLUSTERED,
         "assignment _treatment_alone _plain_rows _cluster_means",
     ),
-    "two-way": ([], [], {"groups": ["g", "t"], "time": "t"}, "assignment one_way _groups_or_time"),
+    "two-way": (
+        [],
+        [],
+        {"groups": ["g", "t"], "time": "t"},
+        "assignment one_way _at_most_one_way _groups_or_time",
+    ),
     "no design": ([], [], {}, "assignment clusters one_way periods _time _groups_or_time"),
 }
 
@@ -59,8 +64,12 @@ OPTIONS = {
     "percentile-t": {"n_boot": DRAWS, "rng": SEED},
     "conley": {"lat": "lat", "lon": "lon", "cutoff": CUTOFF},
     "TSCB": {"n_boot": 6000},
+    "randomization": {"n_draws": 999, "rng": SEED},
 }
-TERMS = {"donald-lang": "z", "conley-taber": "law"}
+TERMS = {
+    "donald-lang": "z",
+    **dict.fromkeys(["conley-taber", "ferman-pinto", "randomization"], "law"),
+}
 """These tests are for a regressor that is constant in a cluster, or in a cluster and period."""
 
 
@@ -124,6 +133,13 @@ def run(entry, analysis, source):
     return analysis.test(entry, hypothesis, options).pvalue
 
 
+def limit_of(entry, source, design):
+    """A lazy fit knows the periods, and so the paths to reassign, only if they are in the model."""
+    if source == "lazy" and TERMS.get(entry.name) == "law" and "t" not in DESIGNS[design][1]:
+        return "needs the rows|put the period in the model"
+    return None
+
+
 @pytest.mark.parametrize("entry", [*registry.ESTIMATORS, *registry.TESTS], ids=lambda e: e.name)
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize(
@@ -132,9 +148,15 @@ def run(entry, analysis, source):
 def test_it_matches_its_reference_or_gives_its_declared_reason(family, source, design, entry):
     analysis, plain, lacking = case(family, source, design, TERMS.get(entry.name, "w"))
     unmet = [need for need in entry.needs if need.__name__ in lacking]
+    if not unmet and (limit := limit_of(entry, source, design)):
+        with pytest.raises(ccvreg.NotApplicableError, match=limit):
+            run(entry, analysis, source)
+        return
     if not unmet:
         drawn = entry.name == "TSCB" or "g" not in plain.effects
         tolerance = NOISE.get(entry.name, 1e-6) if drawn else 1e-6
+        if entry.name == "randomization" and "groups" not in plain.design:
+            tolerance = 0.05  # Rows are reassigned, by draws.
         expected = reference(entry.name, family, design)
         assert run(entry, analysis, source) ** 0.5 == pytest.approx(expected**0.5, rel=tolerance)
         return

@@ -209,8 +209,9 @@ def test_conley_taber_says_what_does_not_fit_its_design():
     assert "missing a period of the treated: 1 control" in str(run(data.iloc[:-1]))
     with pytest.warns(ccvreg.FewClustersWarning, match="3 times the size"):
         run(pd.concat([data, data[:6], data[:6]]))
+    assert run(data, "y ~ w + x + C(g) + C(t)").pvalue == pytest.approx(run(data).pvalue)
     with pytest.raises(ccvreg.NotApplicableError, match="give the period as time="):
-        run(data, "y ~ w + C(g) + C(t)")
+        run(data.drop(columns="t"), "y ~ w + C(g)")
     with pytest.raises(ccvreg.NotApplicableError, match="15 treated and 5 controls"):
         run(policy_panel([3] * 15))
 

@@ -81,9 +81,7 @@ class LazySums(Sums):
     @cached_property
     def as_rows(self) -> RowSums:
         if self.exog is None:
-            raise needs_rows(
-                "With so many patterns, or a fit saved by an older ccvreg, this method"
-            )
+            raise needs_rows("For this fit, the test")
         return stand_in(self, self.exog)
 
     @cached_property
