@@ -157,6 +157,8 @@ def _notes(
     )
     null = f" The tests are of {label} = {value:g}." if value else ""
     out = [notes.sample(analysis.sums, asked) + distribution + null]
+    if inference.verdict:
+        out.insert(0, f"These are each error's own tests. The advice: {inference.verdict}")
     if covered:
         out.append(notes.assumptions(analysis))
         if not set(np.flatnonzero(hypothesis.contrast)) & covered:

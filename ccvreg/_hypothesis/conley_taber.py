@@ -88,7 +88,7 @@ def conley_taber(
     top = (terms[:, each, picks] * factors[turn, each, picks]).sum(axis=2)
     has_sample = enumerated and bool(np.isin(treated, pool).all())
     has_sample &= not rescale or len(treated) == 1  # Rescaling several moves the sample's own.
-    name = "Conley-Taber test" + ", rescaled by size as in Ferman and Pinto (2019)" * rescale
+    name = "Rescaled Conley-Taber test (Ferman and Pinto, 2019)" if rescale else "Conley-Taber test"
     method = (
         f"{name}, with {counted(len(treated), 'treated cluster')}, "
         f"{len(controls):,} controls and {how}."
@@ -197,7 +197,7 @@ FERMAN_PINTO = _test(
     partial(conley_taber, rescale=True),
     options={**options.DRAWS, "sizes": _sizes},
     row_options=("sizes",),
-    title="Conley-Taber test, rescaled by size",
+    title="Rescaled Conley-Taber test",
     reference="Ferman, B. and C. Pinto (2019). Inference in Differences-in-Differences with Few "
     "Treated Groups and Heteroskedasticity. Review of Economics and Statistics 101(3), 452-467.",
 )

@@ -93,6 +93,13 @@ class Analysis:
             self._cache[key] = function(self.sums, matrix)
         return self._cache[key]
 
+    def latest(self, key: tuple[Any, ...], compute: Callable[[], _Found]) -> _Found:
+        """Return what `compute` gives, remembering only the last, since it may hold many draws."""
+        last = self._cache.get(("latest",))
+        if last is None or last[0] != key:
+            last = self._cache["latest",] = key, compute()
+        return last[1]
+
     def estimate(
         self,
         cov_type: str,

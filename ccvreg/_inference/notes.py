@@ -113,7 +113,7 @@ def advised_tests(fit: Regression, tests: Sequence[Any], for_stars: bool = False
             users.setdefault(test.method if test else "", []).append(name)
     parts = [f"{listing(names, 4)}: {method}" for method, names in users.items() if method]
     if parts:
-        parts.insert(0, "These p-values and intervals do not come from the standard error.")
+        parts.insert(0, "The advised tests of these terms do not use the standard error.")
     if "" in users:
         parts.append(
             f"No p-value is shown for {listing(users[''], 4)}, which too few clusters carry; "

@@ -16,7 +16,7 @@ from ccvreg._inference import hypotheses
 from ccvreg._inference.cautions import better_level, describe_level
 from ccvreg._notes import Note, emit
 from ccvreg.diagnosis import _paragraph, _text
-from ccvreg.diagnosis._advice import Advice, advise, at_level
+from ccvreg.diagnosis._advice import Advice, advise, at_level, fits_exactly
 from ccvreg.diagnosis._following import advised_test
 from ccvreg.diagnosis._measures import Measures, has_long_runs
 from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
@@ -34,7 +34,7 @@ _MEASURES = (
 def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
     """Return the fit at the level to cluster at, and the advice there."""
     analysis, matrix = fit._inference.analysis, hypothesis.matrix
-    level = analysis.once(better_level, matrix) if analysis.sums.fit.df_resid > 0 else None
+    level = None if fits_exactly(analysis.sums) else analysis.once(better_level, matrix)
     if level is None:
         return fit, advise(analysis, matrix)
     because = describe_level(level, hypothesis.label if len(matrix) == 1 else "the treatment")
@@ -216,7 +216,8 @@ class Diagnosis:
             "The data may just be sorted; if they come in households or classes that were "
             "assigned together, give assignment=."
         )
-        return [clear] * bool(self.n_mixed) + [runs] * has_long_runs(sums.cells)
+        is_clear = bool(self.n_mixed) and "policy panel" not in self._advice.because
+        return [clear] * is_clear + [runs] * has_long_runs(sums.cells)
 
     @property
     def unknowns(self) -> list[str]:

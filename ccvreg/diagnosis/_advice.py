@@ -32,6 +32,9 @@ ENOUGH_FOR_CR2 = 30
 """With fewer degrees of freedom than this, and three more for each further restriction, CR2's
 tests stray from their level in either direction, and a test by draws is advised."""
 
+ENOUGH_FOR_CONTROLS = 15
+"""The same for a control. It was not assigned, so the only such test is the wild bootstrap."""
+
 FEW_SAMPLED = 0.2
 """Below this q the cluster error is at most 12% too large, and CR2 can correct it for few."""
 
@@ -77,16 +80,16 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     Unless told to `verify` it, this takes CR2 to apply and chooses no test.
     """
     sums = analysis.sums
-    if sums.fit.df_resid <= 0:
+    if fits_exactly(sums):
         return Advice("nonrobust", True, None, "the fit leaves no residual", trusted=False)
     if not sums.cluster_counts:
         more = (
             "Robust errors are right if rows were sampled and assigned independently; if either "
             "was done by group, give groups=."
         )
-        return _unless_skewed(
-            sums, matrix, Advice("robust", True, None, "no clusters were given", more)
-        )
+        because = "no clusters were given"
+        because += "" if sums.has_rows else " (a lazy fit does not search for them)"
+        return _unless_skewed(sums, matrix, Advice("robust", True, None, because, more))
     if len(sums.cluster_counts) > 1:
         because, more = (
             "there are several cluster variables",
@@ -98,7 +101,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     try:
         columns = list(sums.treatment.columns)
         if not matrix[:, columns].any():
-            return conventional("design-based theory covers only the treatment")
+            because = "design-based theory covers only the treatment"
+            return conventional(because, least_df=ENOUGH_FOR_CONTROLS)
         if is_pure(sums.arm_counts):
             return conventional("the treatment was assigned to whole clusters")
         if is_paired(sums):
@@ -107,7 +111,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
             return conventional(_DOUBTS["policy-panel"], "Design-based errors would be too small.")
         estimate = analysis.estimate("CCV-BC")
     except NotApplicableError as error:
-        return conventional("design-based errors do not apply", str(error))
+        because = "design-based theory does not cover this model, and errors may be clustered"
+        return conventional(because, str(error))
 
     if doubts := [finding for finding in guards.inspect(sums) if finding.kind in _DOUBTS]:
         settled = doubts[0].needs_cluster  # The cluster error is then the remedy, not a stopgap.
@@ -132,6 +137,15 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     if len(matrix) > 1 and np.count_nonzero(matrix) > np.count_nonzero(matrix[:, columns]):
         return conventional("design-based theory covers only the treatment")
     return _design_based(analysis, matrix, estimate)
+
+
+def fits_exactly(sums: Sums) -> bool:
+    """Tell whether the residuals are only rounding error, on which any test would be noise."""
+    fit = sums.fit
+    lengths = np.einsum("kr,kr->k", fit.basis, fit.basis)
+    known = fit.identified & (lengths > 0)
+    explained = np.max(fit.params[known] ** 2 / lengths[known], initial=0)  # A lower bound.
+    return bool(fit.df_resid <= 0 or sums.ssr <= 1e-24 * explained)
 
 
 def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:
@@ -191,6 +205,7 @@ def _conventional(
     because: str,
     explanation: str = "",
     warnings: tuple[str, ...] = (),
+    least_df: int = ENOUGH_FOR_CR2,
 ) -> Advice:
     """Advise CR1 with many effective clusters, CR2 with fewer, and a test by draws with few."""
     sums, found = analysis.sums, analysis.once(precision, matrix)
@@ -202,18 +217,18 @@ def _conventional(
         and not skewed
     ):
         return advice
-    corrected = True
+    corrected, enough = True, found.df >= least_df + 3 * (found.count - 1)
     try:
         _ = verify and analysis.estimate("CR2")
         more = "The usual cluster error is too small with so few, which CR2 corrects."
         advice = replace(advice, cov_type="CR2", explanation=f"{explanation} {more}".strip())
-        adequate = found.df >= ENOUGH_FOR_CR2 + 3 * (found.count - 1)
+        adequate = enough
     except NotApplicableError:
         corrected, adequate = False, rate < 0.065
     because += f", and the estimate rests on {describe_precision(sums, found)}"
-    if adequate and not skewed:
+    if adequate and enough and not skewed:
         return replace(advice, because=because)
-    if skewed and adequate:
+    if skewed and adequate and enough:
         because += " with skewed outcomes"
     # Failing every test by draws, CR2's errs on the safe side unless one cluster is all it has.
     fallback = adequate or (corrected and found.df >= 3 and max(found.alone) < 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,13 +34,16 @@ def advised_test(
     `given` are ``n_draws`` and ``rng``, for a test that makes draws.
     """
     hypotheses.identified(hypothesis, analysis.sums.fit)
+    gaps = hypothesis.gaps if isinstance(hypothesis, Joint) else np.array(hypothesis.gap)
     refusals = []
     for entry, chosen in advice.tests:
         own = {
             "n_boot" if "n_boot" in chosen and n == "n_draws" else n: v for n, v in given.items()
         }
         try:
-            test = analysis.test(entry, hypothesis, {**chosen, **own}, any_source=True)
+            run = partial(analysis.test, entry, hypothesis, {**chosen, **own}, any_source=True)
+            key = entry.name, chosen, hypothesis.label, hypothesis.matrix.tobytes(), gaps.tobytes()
+            test = run() if given else analysis.latest(key, run)
         except NotApplicableError as error:
             refusals.append(str(error))
             continue

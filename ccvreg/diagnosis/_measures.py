@@ -51,7 +51,9 @@ def _constant(sums: Sums) -> Array:
 def assignment_spread(cells: CellSums, arm: int) -> tuple[float, float]:
     """Return the SD of the clusters' probabilities of `arm`, and a p-value for no spread."""
     several = cells.sizes >= 2
-    fitted = fit_assignment(cells, several) if several.sum() >= 2 else None
+    fitted = None
+    with suppress(np.linalg.LinAlgError):  # Shares with neither noise nor spread have no weights.
+        fitted = fit_assignment(cells, several) if several.sum() >= 2 else None
     expected = np.outer(cells.sizes, cells.shares)
     statistic = ((cells.count - expected) ** 2 / expected).sum() * (1 - 1 / cells.sizes.sum())
     pvalue = special.chdtrc((len(expected) - 1) * (expected.shape[1] - 1), statistic)
@@ -85,6 +87,8 @@ def cluster_effects(sums: Sums, arm: int, base: int) -> tuple[Array, Array]:
     The first [G] is NaN without a unit in both arms, the second without two.
     """
     cells, one = sums.cells, _constant(sums)
+    if not cells.count[:, [arm, base]].all(axis=1).any():
+        return np.full(len(cells.count), np.nan), np.full(len(cells.count), np.nan)
     mean, scatter, weight_sum = np.zeros((3, *cells.count.shape))
     with np.errstate(divide="ignore", invalid="ignore"):
         for part in cells.moments():

@@ -67,7 +67,7 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
 
 def _is_skewed(resid: Array, loadings: Array) -> bool:
     """Tell whether Σ loading · error is skewed, if errors are drawn like `resid`."""
-    shape = [np.sum(v**3) / max(np.sum(v**2), 1e-300) ** 1.5 for v in (resid, loadings)]
+    shape = [np.sum(v**3) / max(np.sum(v**2), 1e-200) ** 1.5 for v in (resid, loadings)]
     return bool(abs(shape[0] * shape[1]) * len(resid) ** 0.5 > _SKEW)
 
 

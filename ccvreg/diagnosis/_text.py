@@ -38,13 +38,18 @@ def _facts(d: Any) -> list[tuple[str, str]]:
         facts.append(("Largest partial leverage", f"{share:.3f} ({table.index.name} = {label})"))
     if table["estimate_without"].notna().any():
         low, high = table["estimate_without"].agg(["min", "max"])
-        facts.append(("Estimate without any one cluster", f"{low:.4g} to {high:.4g}"))
+        lost = ", or none" * bool(table["estimate_without"].isna().any())
+        facts.append(("Estimate without any one cluster", f"{low:.4g} to {high:.4g}{lost}"))
     return facts
 
 
 def _sections(d: Any) -> list[tuple[str, list[str]]]:
+    drawn = ", but not its t test" * bool(d._test and d._test.df is None)
     sections = [
-        (f"Recommended: {d.recommended}", [d.reason, *([d._test.method] if d._test else [])]),
+        (
+            f"Recommended: {d.recommended}{drawn}",
+            [d.reason, *([d._test.method] if d._test else [])],
+        ),
         ("Warnings", d.warnings),
         ("Checks of the design", d.checks),
         ("What the data cannot tell", d.unknowns),

@@ -9,11 +9,12 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from ccvreg._common.types import Array
+from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import warn
 from ccvreg.diagnosis._advice import advise
-from ccvreg.diagnosis._following import advised_test, coefficient_tests
+from ccvreg.diagnosis._following import advised_test
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
 
@@ -40,6 +41,10 @@ def pvalues(tests: Sequence[Any]) -> Array:
 def checked_test(inference: Inference, hypothesis: Any) -> Any:
     """Return the advised test. If there is none, warn and return None."""
     found = hypotheses.read(hypothesis, inference.fit)
+    if inference.source is None and isinstance(found, Hypothesis) and not found.value:
+        row = found.contrast  # Only the coefficients' own tests outlive the data.
+        if np.abs(row).sum() == row.max() == 1 and (kept := inference.tests.get(int(row.argmax()))):
+            return kept
     try:
         analysis = inference.analysis
         if len(inference.tests) == len(inference.fit.names) and not any(inference.tests.values()):
@@ -55,10 +60,7 @@ def each_contrast(inference: Inference, plain: ContrastResults, hypothesis: Any)
     out = AdvisedContrasts.__new__(AdvisedContrasts)
     matrix, values = hypotheses.constraints(hypothesis, inference.fit.names)
     tests = [
-        coefficient_tests(inference)[row.argmax()]
-        if inference.source is None and not value and np.abs(row).sum() == row.max() == 1
-        else checked_test(inference, (row, [value]))
-        for row, value in zip(matrix, values, strict=True)
+        checked_test(inference, (row, [value])) for row, value in zip(matrix, values, strict=True)
     ]
     out.__dict__ = {**vars(plain), "tests": tests}
     out.pvalue = pvalues(tests).reshape(np.shape(plain.pvalue))

@@ -21,7 +21,7 @@ from ccvreg._inference.analysis import Inference
 from ccvreg._notes import counted, emit, warn
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
-from ccvreg.diagnosis._following import coefficient_tests, test_or_none
+from ccvreg.diagnosis._following import coefficient_tests, pvalue_of, test_or_none
 from ccvreg.exceptions import FewClustersWarning
 from ccvreg.levels import LevelComparison
 from ccvreg.results import _advised
@@ -194,6 +194,8 @@ class InferenceMixin(LikelihoodModelResults):
             return np.nan, np.nan, f"there are too few clusters to test {slopes}"
         if not inference.verdict:
             return statistic, float(stats.f.sf(statistic, n_slopes, df)), ""
+        if len(matrix) == 1 and np.isfinite(own := pvalue_of(inference, matrix[0])):
+            return statistic, own, ""
         small = n_slopes <= 50 and inference.source is not None
         test = small and test_or_none(inference, hypotheses.read(independent, fit), draws=False)
         reason = "its p-value could not be trusted, so use f_test()"

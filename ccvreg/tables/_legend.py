@@ -170,6 +170,8 @@ class Legend:
 
     def _stars(self, i: int, levels: Sequence[float]) -> str:
         key = ", ".join(f"{'*' * n} below {level:g}" for n, level in enumerate(levels, 1))
+        if all(each.pvalue for each in self._bracket(i).values()) and self._bracket(i):
+            return f"Stars mark the two-sided p-values of the advised tests: {key}."
         distributions = _inverted(
             {name: [each.distribution] for name, each in self._bracket(i).items()}
         )

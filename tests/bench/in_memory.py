@@ -18,7 +18,7 @@ from measure import census, megabytes, seconds
 import ccvreg
 
 ROWS = 2_632_838
-RIVAL_DRAWS = 200
+RIVAL_DRAWS = 100
 """pyfixest refits for each draw, so its time for these is scaled up."""
 
 
@@ -118,8 +118,8 @@ def advice():
         ("The same, whole states treated", "y ~ w", base().assign(w=base().g % 2)),
         ("The same, two states treated", "y ~ w", base().assign(w=1 * (base().g < 2))),
         (
-            "The same, a state law, with year dummies",
-            "y ~ w + C(t)",
+            "The same, a state law over ten years",
+            "y ~ w + t",
             base().assign(t=years, w=(base().g % 3 == 0) * (years > 4) * 1),
         ),
     ]:
@@ -142,7 +142,7 @@ def randomization():
         ("9,999 reassignments of 51 states", states, {"groups": "g"}, {"CRV1": "g"}, "g"),
         ("9,999 reassignments of 2,000 rows", rows, {}, "HC1", None),
     ]:
-        times = seconds(partial(ours, data, design), partial(theirs, data, *rival), repeats=2)
+        times = seconds(partial(ours, data, design), partial(theirs, data, *rival), repeats=1)
         row(case, times[0], "pyfixest", times[1] * 9999 / RIVAL_DRAWS, 1 / 20)
 
 

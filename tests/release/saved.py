@@ -49,6 +49,9 @@ def fits(data, path):
         "HC3": ccvreg.ols("y ~ w + x", data, **design).fit(cov_type="HC3"),
         "CR2": ccvreg.ols("y ~ w + x | g + t", data, **design).fit(cov_type="CR2"),
         "TSCB": ccvreg.wls("y ~ w + x | g", data, **units).fit(cov_type="TSCB", n_boot=200),
+        "auto": ccvreg.ols("y ~ law | g + t", data, **design).fit(cov_type="auto"),
+        "auto, coarser": ccvreg.ols("y ~ rich + x", data, groups="home").fit(cov_type="auto"),
+        "lazy auto": ccvreg.lazy.ols("y ~ law | g + t", path, **design).fit("auto"),
         "two-way": ccvreg.ols("y ~ w + x", data, groups=["g", "t"]).fit(),
         "arrays": ccvreg.CausalClusterOLS(rows.y.to_numpy(), exog, groups=rows.g.to_numpy()).fit(),
         "converted": ccvreg.get_robustcov_results(smf.ols("y ~ w", data).fit(), "CCV", **design),
@@ -82,6 +85,10 @@ def objects(path):
         "test: ibragimov-mueller": fit.cluster_test("w", "ibragimov-mueller"),
         "test: donald-lang": rich.cluster_test("rich", "donald-lang"),
         "test: conley-taber": law.cluster_test("law", "conley-taber"),
+        "test: ferman-pinto": law.cluster_test("law", "ferman-pinto"),
+        "test: randomization": rich.randomization_test("rich"),
+        "joint: wild": fit.wild_bootstrap_test("w = 0, np.exp(x) = 0", n_boot=99),
+        "levels: homes": fit.compare_levels(["home", "g"]),
         "diagnosis: memory": fit.diagnose(),
         "diagnosis: lazy": lazy.diagnose("x"),
         "population: normal": population,
@@ -109,6 +116,10 @@ def shown(name, value):
         out = [value.as_text(), value.as_html(), value.as_latex()]
     elif kind == "test":
         out = [value.method, *map(str, value.notes), value.pvalue, value.conf_int(0.2)]
+    elif kind == "joint":
+        out = [value.method, value.statistic, value.pvalue]
+    elif kind == "levels":
+        out = [value.table.select_dtypes("number")]
     elif kind == "diagnosis":
         out = [value.term, value.clusters, value.results.params]
     elif kind == "population":

@@ -60,6 +60,7 @@ def test_todays_pickles_name_no_module_that_the_stored_ones_do_not(tmp_path):
         "results": "CausalClusterOLSResults CausalClusterWLSResults",
         "comparison": "Comparison",
         "diagnosis": "Diagnosis",
+        "levels": "LevelComparison",
         "tables": "Table table",
         "exceptions": "AssumptionWarning CcvregWarning ConvergenceError CovarianceWarning "
         "DataWarning DesignWarning FewClustersWarning InputError NotApplicableError "
