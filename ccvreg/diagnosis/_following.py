@@ -82,6 +82,7 @@ def _by_covariance(inference: Inference, hypothesis: Hypothesis | Joint) -> Any:
 def test_or_none(inference: Inference, hypothesis: Hypothesis | Joint, draws: bool = True) -> Any:
     """Return the advised test at these clusters, or None if none is trusted or it needs `draws`."""
     with suppress(NotApplicableError):
+        hypotheses.identified(hypothesis, inference.fit)
         advice = advise(inference.analysis, hypothesis.matrix)
         if draws or not advice.tests:
             return advised_test(inference.analysis, hypothesis, advice)

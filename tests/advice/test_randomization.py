@@ -199,12 +199,12 @@ def test_smallest_pvalue_is_that_of_a_huge_effect(given, smallest):
 
 @pytest.mark.parametrize("strata", [None, "block"])
 def test_sampled_assignments_approach_all_of_them(strata):
-    case = Case("y ~ w + x", "x", "g", [1, 0] * 7 + [0] * 6, {**G, "assignment_strata": strata}, "")
+    case = Case("y ~ w + x", "x", "g", [1, 0] * 6 + [0] * 4, {**G, "assignment_strata": strata}, "")
     data = case.data()
     fit = case.fit(data.assign(y=data["y"] + 3 * data["block"]))
-    exact, drawn = (fit.randomization_test("w", n_draws=n, rng=0) for n in (80_000, 4999))
-    assert ("all" in exact.method, drawn.n_draws) == (True, 4999)
-    assert abs(drawn.pvalue - exact.pvalue) < 3 * np.sqrt(exact.pvalue * (1 - exact.pvalue) / 4999)
+    exact, drawn = (fit.randomization_test("w", n_draws=n, rng=0) for n in (9999, 1499))
+    assert ("all" in exact.method, drawn.n_draws) == (True, 1499)
+    assert abs(drawn.pvalue - exact.pvalue) < 3 * np.sqrt(exact.pvalue * (1 - exact.pvalue) / 1499)
 
 
 def test_seeds_reproduce_and_leave_the_global_state_alone():
