@@ -55,7 +55,7 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
     kinds = np.unique(tested, axis=0, return_inverse=True)[1].ravel()
     treated = kinds[scheme.given] != np.bincount(kinds[scheme.given]).argmax()
     n_treated, sizes = np.count_nonzero(treated), sums.clusters.weight_sum
-    few = n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated
+    few = bool(n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated)
     if few and n_treated > 1 and sizes[treated].sum() > _DOMINANT * sizes.sum():
         few = False
     if few and np.count_nonzero(matrix) == 1 and not scheme.strata.any():
@@ -105,5 +105,5 @@ def is_policy(sums: Sums, matrix: Array) -> bool:
     except InputError:
         return False
     steps = np.diff(paths.table[..., 0], axis=1)
-    n_switching = np.count_nonzero(steps.any(axis=1)[paths.given])
+    n_switching = np.count_nonzero(steps[paths.given].any(axis=1))
     return bool(n_switching <= FEW_TREATED or steps.min() >= 0 or steps.max() <= 0)
