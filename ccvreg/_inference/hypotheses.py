@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import patsy
+from scipy import linalg
 
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
@@ -132,4 +133,7 @@ def of_interest(term: Any, inference: Inference) -> Hypothesis:
 def slopes(fit: Regression, constant: int | None) -> Array:
     """Return the contrasts of the overall F test."""
     identity = np.eye(len(fit.names))
-    return identity[[j for j in range(len(fit.names)) if j != constant and fit.basis[j].any()]]
+    left = fit.basis.any(axis=1)
+    if fit.null.size:  # A column that the absorbed effects wipe out leaves only rounding error.
+        left &= (linalg.orth(fit.null) ** 2).sum(axis=1) < 1 - 1e-10
+    return identity[[j for j in range(len(fit.names)) if j != constant and left[j]]]

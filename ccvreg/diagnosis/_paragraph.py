@@ -34,7 +34,7 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
         text += f" We report no test of {term}, since none is reliable in this design."
     elif test.df is None:
         text += (
-            f" A t test on that error is unreliable here, so the p-value and the interval for "
+            f" A t test on that error may miss its level, so the p-value and the interval for "
             f"{term} come from the {_uncapitalized(test.method)}"
         )
         references += [each.reference for each, _ in advice.tests if each.title in test.method]

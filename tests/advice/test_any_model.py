@@ -108,8 +108,6 @@ def check_advice(model, fit):
     st.integers(0, 999), st.fixed_dictionaries({n: st.sampled_from(v) for n, v in OPTIONS.items()})
 )
 def test_advice_never_fails_on_a_model_that_fitted(seed, chosen):
-    # Known to fail: the overall F test trips on dummies that the absorbed effects wipe out.
-    assume(not (chosen["terms"].startswith("w:C(year)") and "year" in chosen["effects"]))
     assume(both := fitted(seed, **chosen))
     check_advice(*both)
 

@@ -205,3 +205,15 @@ def test_the_default_joint_test_warns_of_many_restrictions():
     fit = ccvreg.ols(formula, data.assign(**leads), groups="g").fit()
     with pytest.warns(ccvreg.FewClustersWarning, match="3 restrictions.*cov_type='auto'"):
         fit.f_test("e2001, e2002, e2003")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_overall_f_ignores_dummies_that_the_effects_wipe_out():
+    rng = np.random.default_rng(0)
+    g, year = np.indices((60, 4)).reshape(2, -1)
+    data = pd.DataFrame({"y": rng.normal(size=240), "w": g % 2, "g": g, "year": year})
+    wiped, plain = (
+        ccvreg.ols(f"y ~ w:C(year) {more} | year", data, groups="g") for more in ("+ C(year)", "")
+    )
+    assert wiped.fit().fvalue == pytest.approx(plain.fit().fvalue)
+    assert "F-statistic" in str(wiped.fit(cov_type="auto").summary())

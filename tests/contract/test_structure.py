@@ -108,3 +108,11 @@ def test_no_folder_is_crowded_and_no_module_has_a_private_twin():
         stems = [p.stem for p in folder.iterdir() if p.suffix == ".py" or any(p.glob("*.py"))]
         assert len({stem.strip("_") for stem in stems}) == len(stems)
         assert len(list(folder.glob("*.py"))) <= 12
+
+
+def test_results_do_not_share_what_a_user_may_edit():
+    model = ccvreg.ols("y ~ w + x", samples.study())
+    first = model.fit()
+    expected = first.bse.to_numpy(copy=True)
+    np.asarray(first._results.normalized_cov_params)[:] = 0
+    assert model.fit().bse.to_numpy() == pytest.approx(expected)

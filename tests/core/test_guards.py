@@ -170,7 +170,10 @@ def test_missing_ids_do_not_hide_assignment_by_group(data):
 
 def test_few_treated_clusters_warn_without_a_named_treatment(data):
     data["policy"] = (data.g == 3) * 1
-    with pytest.warns(ccvreg.FewClustersWarning, match="policy in 1"):
+    with (
+        pytest.warns(ccvreg.FewClustersWarning, match=r"policy rests on one cluster \(g = 3\)"),
+        pytest.warns(ccvreg.FewClustersWarning, match="policy in 1"),
+    ):
         error(data, "cluster", "y ~ w + policy")
 
 

@@ -93,7 +93,10 @@ def test_treatment_assigned_to_whole_clusters(data, cov_type):
 
 
 def test_few_treated_clusters(data):
-    with pytest.warns(ccvreg.FewClustersWarning, match="only 2 with w = 1.*wild bootstrap"):
+    with (
+        pytest.warns(ccvreg.FewClustersWarning, match="Use cov_type='auto'"),
+        pytest.warns(ccvreg.FewClustersWarning, match="only 2 with w = 1.*wild bootstrap"),
+    ):
         error(data.assign(w=(data.g < 2) * 1), "cluster")
 
 

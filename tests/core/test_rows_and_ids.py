@@ -159,6 +159,7 @@ def test_few_or_dominant_clusters_warn(data, cov_type):
         error(data.assign(g=data.g % 4), cov_type)
         error(data.assign(g=data.g.clip(upper=15)), cov_type)
     texts = [str(w.message) for w in caught if w.category is ccvreg.FewClustersWarning]
+    texts = [text for text in texts if "rejects a true hypothesis" not in text]
     assert "only 4 clusters" in texts[0]
     assert "(g = 15) holds 6" in texts[1]
 

@@ -11,7 +11,7 @@ from placebo.designs import DESIGNS
 import ccvreg
 
 EFFECT = 2.8
-"""In true standard errors: a test that knew the estimate's variance would find it 80% of the time."""
+"""In true standard errors: a test that knew the variance would find it 80% of the time."""
 
 
 def drawn(title, seed):
@@ -71,7 +71,7 @@ def true_error(title, n_draws=100):
 
 
 def run(title, seeds, n_compared=0):
-    """Return a design's rates. The first `n_compared` draws also give power, CR2 and the bootstrap."""
+    """Return a design's rates. The first `n_compared` draws also give power and its rivals."""
     effect = EFFECT * true_error(title) if n_compared else None
     rows = [trial(title, s, effect if i < n_compared else None) for i, s in enumerate(seeds)]
     table = pd.DataFrame(rows)
