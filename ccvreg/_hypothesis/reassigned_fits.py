@@ -110,7 +110,9 @@ def _cluster_grams(within: Within, scheme: Scheme, controls: Array, outcomes: Ar
         if within.expanded_effects:
             columns.append(within.expansion.columns(np.arange(part.start, part.stop)))
         columns.append(x[part] @ outcomes[:-1] + within.rows.resid[part, None] * outcomes[-1])
-        values = np.hstack(columns) * np.sqrt(weights[part, None])
+        values = np.hstack(columns)
+        if within.rows.weights is not None:
+            values *= np.sqrt(weights[part, None])
         gram += Grouper(codes[part], within.clusters.size).gram(values)
     rest = np.eye(gram.shape[1] - shapes.shape[1])
     mixes = (shapes.T @ paths).reshape(-1, n_kinds, q).transpose(1, 0, 2)

@@ -97,6 +97,13 @@ def _arrangements(values: Array) -> Iterator[Array]:
 
 def find_scheme(sums: RowSums, involved: Sequence[int], only_clusters: bool = False) -> Scheme:
     """Work out what was assigned, for a hypothesis about the regressors `involved`."""
+    scheme = sums.schemes.get(key := tuple(involved)) or _scheme(sums, involved, only_clusters)
+    if scheme.of_clusters:  # It is small, and the advice asks for it several times.
+        sums.schemes[key] = scheme
+    return scheme
+
+
+def _scheme(sums: RowSums, involved: Sequence[int], only_clusters: bool) -> Scheme:
     exog, names = sums.rows.exog, sums.fit.names
     columns, products = list(involved), []
     with suppress(NotApplicableError):

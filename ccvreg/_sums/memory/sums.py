@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
 from ccvreg._common.types import Array
@@ -46,6 +47,11 @@ class RowSums(Sums):
     @property
     def rows(self) -> Rows:
         return self._rows
+
+    @cached_property
+    def schemes(self) -> dict[tuple[int, ...], Any]:
+        """The ways to reassign whole clusters that were found so far, by the regressors tested."""
+        return {}
 
     @cached_property
     def assigned(self) -> tuple[Treatment, Array]:
