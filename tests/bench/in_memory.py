@@ -137,7 +137,8 @@ def randomization():
         fit = pyfixest.feols("y ~ w", data, vcov=vcov)
         return fit.ritest("w", cluster, reps=RIVAL_DRAWS, type="randomization-t")
 
-    states, rows = base(None).assign(w=base(None).g % 2), base(None)[:2000]
+    states = base(None).assign(w=base(None).g % 2 * 1.0)  # pyfixest needs floats.
+    rows = base(None)[:2000].astype({"w": float})
     for case, data, design, *rival in [
         ("9,999 reassignments of 51 states", states, {"groups": "g"}, {"CRV1": "g"}, "g"),
         ("9,999 reassignments of 2,000 rows", rows, {}, "HC1", None),
