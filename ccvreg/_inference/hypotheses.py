@@ -133,7 +133,7 @@ def of_interest(term: Any, inference: Inference) -> Hypothesis:
 def slopes(fit: Regression, constant: int | None) -> Array:
     """Return the contrasts of the overall F test."""
     identity = np.eye(len(fit.names))
-    left = fit.basis.any(axis=1)
+    left = np.count_nonzero(fit.basis, axis=1) > 0
     if fit.null.size:  # A column that the absorbed effects wipe out leaves only rounding error.
         left &= (linalg.orth(fit.null) ** 2).sum(axis=1) < 1 - 1e-10
     return identity[[j for j in range(len(fit.names)) if j != constant and left[j]]]
