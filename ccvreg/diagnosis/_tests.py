@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import stats
 
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import high_rows
@@ -61,8 +62,16 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
     if few and np.count_nonzero(matrix) == 1 and not scheme.strata.any():
         test = FERMAN_PINTO if sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
         return ((test, {"n_boot": _DRAWS}), *reassign)
+    if n_treated > FEW_TREATED and len(matrix) == 1 and _differ(sizes[treated], sizes[~treated]):
+        return wild + reassign  # Clusters were not assigned at random.
     # With fewer assignments than this, no p-value need fall between 2.5% and 5%.
     return reassign + wild if scheme.n_possible >= 40 or n_treated < 2 else wild + reassign
+
+
+def _differ(treated: Array, controls: Array) -> bool:
+    """Tell whether the two arms' clusters differ in size beyond chance, and markedly."""
+    ratio = np.median(treated) / np.median(controls)
+    return not 0.5 < ratio < 2 and bool(stats.mannwhitneyu(treated, controls).pvalue < 0.001)
 
 
 def _is_skewed(resid: Array, loadings: Array) -> bool:
