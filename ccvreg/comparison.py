@@ -24,7 +24,7 @@ _COLUMNS = ["coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper", "r
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(grid.AnnotatedGrid):
     """Several standard errors for one coefficient. Made by ``results.compare()``.
 
     Attributes
@@ -105,18 +105,6 @@ class Comparison:
         header = ["std err", "× robust", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
         return grid.Grid(f"Standard errors for {self.term} (coef {coef})", header, lines)
 
-    def as_text(self) -> str:
-        """Return the table and its notes as text, 78 characters wide."""
-        return f"{self._grid().as_text()}\n{grid.notes_text(self.notes)}"
-
-    def as_html(self) -> str:
-        """Return the table and its notes as HTML."""
-        return f"{self._grid().as_html()}\n{grid.notes_html(self.notes)}"
-
-    def as_latex(self) -> str:
-        """Return the table and its notes as LaTeX. It needs the booktabs package."""
-        return f"{self._grid().as_latex()}\n{grid.notes_latex(self.notes)}"
-
     def plot(self, ax: Any = None) -> Any:
         """Draw the intervals side by side. It needs the extra ``plot``.
 
@@ -133,9 +121,6 @@ class Comparison:
         from ccvreg._plots.intervals import plot_intervals
 
         return plot_intervals(self.table, self.reasons, self._labels, self.term, self.alpha, ax)
-
-    __str__ = __repr__ = as_text
-    _repr_html_ = as_html
 
 
 def _notes(

@@ -48,7 +48,7 @@ _TEST = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LevelComparison:
+class LevelComparison(grid.AnnotatedGrid):
     """One coefficient's standard error at nested levels. Made by ``results.compare_levels()``.
 
     Attributes
@@ -126,21 +126,6 @@ class LevelComparison:
         tail, coef = self.alpha / 2, grid.number(table["coef"].iloc[0], places)
         header = ["clusters", "std err", "× robust", f"[{tail:g}", f"{1 - tail:g}]", "tau", "P>tau"]
         return grid.Grid(f"Levels of clustering for {self.term} (coef {coef})", header, lines)
-
-    def as_text(self) -> str:
-        """Return the table and its notes as text, 78 characters wide."""
-        return f"{self._grid().as_text()}\n{grid.notes_text(self.notes)}"
-
-    def as_html(self) -> str:
-        """Return the table and its notes as HTML."""
-        return f"{self._grid().as_html()}\n{grid.notes_html(self.notes)}"
-
-    def as_latex(self) -> str:
-        """Return the table and its notes as LaTeX. It needs the booktabs package."""
-        return f"{self._grid().as_latex()}\n{grid.notes_latex(self.notes)}"
-
-    __str__ = __repr__ = as_text
-    _repr_html_ = as_html
 
 
 @dataclass(frozen=True)

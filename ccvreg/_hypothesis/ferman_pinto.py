@@ -33,10 +33,8 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
 
     # The errors' variances for a grid of ratios; and the residuals', which lack their mean.
     errors = 1 + _RATIOS * noise
-    by_size = errors * (1 - 2 * share) + (errors @ share**2)[..., None]
-    errors = errors * _own_noise(paths, resid, by_size)
-    of_mean = errors @ share**2
-    variances = errors * (1 - 2 * share) + of_mean[..., None]
+    errors = errors * _own_noise(paths, resid, _demeaned(errors, share))
+    of_mean, variances = errors @ share**2, _demeaned(errors, share)
 
     # Take quantiles of the ratios' normal likelihood on the controls, with the scale profiled out.
     seen = (paths @ resid[controls].T) ** 2
@@ -53,6 +51,11 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
         1 - across.sum() / np.trace(gram) / (len(share) - 1)
     )
     return np.sqrt(((own * kept[:, None])[..., None] / variances)[likely])
+
+
+def _demeaned(variances: Array, share: Array) -> Array:
+    """Return the variances [R, P, G] of independent errors less their mean, weighted by `share`."""
+    return variances * (1 - 2 * share) + (variances @ share**2)[..., None]
 
 
 def _likelihood(squares: Array, variances: Array) -> Array:

@@ -23,8 +23,7 @@ from ccvreg._hypothesis.base import (
 )
 from ccvreg._hypothesis.reassigned_fits import refitter
 from ccvreg._hypothesis.reassignment import find_scheme
-from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
-from ccvreg._hypothesis.wild import keep_ties
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric, keep_ties
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg._sums.memory.sums import RowSums

@@ -213,3 +213,12 @@ def _text(test: ClusterTest | JointTest, rows: dict[str, str]) -> str:
     for name, text in rows.items():
         lines += textwrap.wrap(text, 78, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
     return "\n".join([*lines, *(textwrap.fill(str(note), 78) for note in test.notes)])
+
+
+def keep_ties(top: Array, bottom: Array) -> None:
+    """Make exact the draws of a `Symmetric` that give back the sample, or its mirror image.
+
+    They tie with it at every gap, but a large gap magnifies their rounding enough to hide that.
+    """
+    ties = np.abs([top[0], top[1] ** 2 - bottom[0], bottom[2]]).max(axis=0) < 1e-6 * bottom[0]
+    top[:, ties], bottom[:, ties] = [[0], [1]], [[1], [0], [0]]

@@ -25,7 +25,7 @@ from ccvreg._hypothesis.base import (
     targets,
     wald,
 )
-from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric, keep_ties
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
@@ -84,15 +84,6 @@ def wild(
     method = f"Wild cluster bootstrap, {kind}, of the CR1 t statistic, with {draws}."
     reference = Symmetric(error, top, bottom, has_sample=draws.enumerated and restricted)
     return hypothesis.result(method, error * factor, reference, notes, n_draws=draws.n_draws)
-
-
-def keep_ties(top: Array, bottom: Array) -> None:
-    """Make exact the draws of a `Symmetric` that give back the sample, or its mirror image.
-
-    They tie with it at every gap, but a large gap magnifies their rounding enough to hide that.
-    """
-    ties = np.abs([top[0], top[1] ** 2 - bottom[0], bottom[2]]).max(axis=0) < 1e-6 * bottom[0]
-    top[:, ties], bottom[:, ties] = [[0], [1]], [[1], [0], [0]]
 
 
 def _joint(within: Within, joint: Joint, draws: Multipliers, restricted: bool) -> JointTest:

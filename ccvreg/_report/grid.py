@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -188,3 +189,27 @@ def decimals(errors: Sequence[float], digits: int = 3) -> int | None:
 
 def number(value: float, places: int | None) -> str:
     return f"{value:.2e}" if places is None or abs(value) >= 1e8 else f"{value:.{places}f}"
+
+
+class AnnotatedGrid(ABC):
+    """A result that prints as one grid, with notes under it."""
+
+    notes: list[str]
+
+    @abstractmethod
+    def _grid(self) -> Grid: ...
+
+    def as_text(self) -> str:
+        """Return the table and its notes as text, 78 characters wide."""
+        return f"{self._grid().as_text()}\n{notes_text(self.notes)}"
+
+    def as_html(self) -> str:
+        """Return the table and its notes as HTML."""
+        return f"{self._grid().as_html()}\n{notes_html(self.notes)}"
+
+    def as_latex(self) -> str:
+        """Return the table and its notes as LaTeX. It needs the booktabs package."""
+        return f"{self._grid().as_latex()}\n{notes_latex(self.notes)}"
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
