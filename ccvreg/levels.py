@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -19,6 +18,7 @@ from ccvreg._common.distributions import critical_value
 from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.rows import RowMap
+from ccvreg._design.spec import read_ids
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._hypothesis import score_variance
 from ccvreg._hypothesis.base import Hypothesis
@@ -27,7 +27,7 @@ from ccvreg._inference.analysis import Inference
 from ccvreg._notes import counted, listing
 from ccvreg._report import grid
 from ccvreg._sums.base import Sums, count_params
-from ccvreg.exceptions import CcvregWarning, InputError, NotApplicableError
+from ccvreg.exceptions import InputError, NotApplicableError
 
 __all__ = ["LevelComparison"]
 
@@ -223,7 +223,7 @@ def _squares_by_pattern(sums: Any, loading: Array) -> tuple[Array, Array]:
 
 
 def _from_rows(rows: RowMap, levels: Any) -> list[Grouping]:
-    groups = [ids.factorize(name, values) for name, values in rows.columns(levels, "levels")]
+    groups = read_ids(levels, "levels", rows)
     for level in groups:
         if missing := int(np.count_nonzero(level.codes < 0)):
             raise InputError(_missing(level.name, missing))
@@ -246,10 +246,9 @@ def _from_source(
                 f"Summing by {listing(new)} needs the source, which saved results do not have. "
                 "Create the lazy model again, and fit it."
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CcvregWarning)  # The fit has given them already.
-            # Its own clusters stay, so that the rows it dropped for lack of one stay dropped.
-            refit = model.fit(cov_type="robust", groups=[*sums.cluster_counts, *new])
+        fitted = next(each for each in model._fits.values() if each.sums is sums)
+        # Its own clusters stay, so that the rows it dropped for lack of one stay dropped.
+        refit = model._refit(fitted, {"groups": [*sums.cluster_counts, *new]})
         before, sums = sums.fit, refit._inference.analysis.sums
         if (lost := before.n_rows - sums.fit.n_rows) > 0:
             text = _missing(listing(new, conjunction="or"), lost)

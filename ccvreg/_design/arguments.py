@@ -39,7 +39,9 @@ def split_options(
     """Sort the arguments of ``fit`` into cov_type, design arguments, options and use_t."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise InputError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    given = canonical(cov_kwds or {})
+    keywords = dict(keywords)
+    # linear_reset of statsmodels 0.14 passes cov_kwds under this name.
+    given = canonical({**(keywords.pop("cov_kwargs", None) or {}), **(cov_kwds or {})})
     direct = canonical({k: v for k, v in keywords.items() if k not in _OPTIMIZER})
     for name in given.keys() & direct.keys():
         raise InputError(f"{name} was given twice, in cov_kwds and as a keyword. Give it once.")

@@ -1,17 +1,19 @@
 """The columns that a formula uses: checked, and in types that patsy reads rightly and fast."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
+import patsy.builtins
 
 from ccvreg._design import terms
 from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._notes import Note, counted, warn
+from ccvreg._notes import Note, counted, listing
 from ccvreg.exceptions import DataWarning, InputError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
@@ -19,8 +21,8 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 def prepare(
     rows: RowMap, outcome: Sequence[str], right: Sequence[tuple[str, ...]], arms: Sequence[str] = ()
-) -> pd.DataFrame:
-    """Return the columns that the factors need, on the rows in use.
+) -> tuple[pd.DataFrame, list[Note]]:
+    """Return the columns that the factors need, on the rows in use, and warnings about them.
 
     The treatment's variables, `arms`, lose the levels that no row has.
     """
@@ -34,16 +36,18 @@ def prepare(
                 use = "plain"
             uses.setdefault(name, set()).add(use)
     outcomes = {terms.plain_column(code) for code in outcome}
-    columns = {}
+    columns, notes = {}, []
     for name in filter(rows.has, uses):
         values = pd.Series(rows.column(name, "The formula")[1], copy=False).reset_index(drop=True)
         values = _decoded(values)
-        if isinstance(values.dtype, pd.CategoricalDtype) and {name, f"C({name})"} & set(arms):
+        if _is_factor(values) and {name, f"C({name})"} & set(arms):
             values = values.cat.remove_unused_categories()
+        if values.dtype.kind == "f" and "other" not in uses[name]:
+            values = _widened(values).astype(float) if values.dtype != np.float64 else values
         columns[name] = _outcome(values) if name in outcomes else _regressor(values, uses[name])
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(rows.size), copy=False)
-    _refuse_huge(frame, right)
-    return frame
+        if "plain" in uses[name] and _is_text(values) and not _is_factor(values):
+            notes += _numbers_as_text(columns[name]) if _is_factor(columns[name]) else []
+    return pd.DataFrame(columns, index=pd.RangeIndex(rows.size), copy=False), notes
 
 
 def for_prediction(data: Any) -> Any:
@@ -65,9 +69,17 @@ def for_prediction(data: Any) -> Any:
 
 def _new(values: pd.Series) -> pd.Series:
     values = _decoded(values)
-    if values.hasnans and (values.dtype.kind == "b" or _is_text(values)):
+    if _is_factor(values):
+        return values
+    flag_with_gaps = values.dtype.kind == "b" and values.hasnans
+    return _objects(values) if flag_with_gaps or _is_text(values) else _widened(values)
+
+
+def _objects(values: pd.Series) -> pd.Series:
+    """Return text or flags as Python's own, with NaN where missing, which patsy can read."""
+    if values.hasnans:
         return values.astype(object).where(values.notna(), np.nan)
-    return _widened(values)
+    return values if values.dtype.name in ("object", "str") else values.astype(object)
 
 
 def _decoded(values: pd.Series) -> pd.Series:
@@ -80,16 +92,26 @@ def _decoded(values: pd.Series) -> pd.Series:
     return values
 
 
+def _is_factor(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
 def _is_text(values: pd.Series) -> bool:
     return values.dtype == object or pd.api.types.is_string_dtype(values.dtype)
 
 
 def _widened(values: pd.Series) -> pd.Series:
-    """Return numbers as numpy's widest, so that they neither overflow nor hold pd.NA."""
+    """Return numbers as numpy's, without pd.NA, and integers so wide that they do not overflow.
+
+    A float keeps its width: a float32 0.7 is at least 0.7, but would not be once widened.
+    """
     kind = values.dtype.kind
     if kind not in "biuf":
         return values
-    wide = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
+    if kind == "f" and not isinstance(values.dtype, np.dtype):
+        own = getattr(values.dtype, "numpy_dtype", np.asarray(values[:0]).dtype)
+        return pd.Series(values.to_numpy(own, na_value=np.nan), values.index, name=values.name)
+    wide = {"b": np.bool_, "f": values.dtype}.get(kind, np.int64)
     if values.dtype == wide or values.dtype == np.uint64:
         return values
     if values.hasnans:
@@ -101,6 +123,8 @@ def _outcome(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "biuf":
         return _widened(values) if values.dtype.kind != "b" else _widened(values).astype(float)
     present = values.dropna().astype(object)
+    if _is_factor(values):
+        raise is_categorical(f"The outcome {values.name!r}", values)
     if values.dtype == object and pd.api.types.infer_dtype(present) in (
         *_NUMBERS,
         "boolean",
@@ -115,61 +139,70 @@ def _outcome(values: pd.Series) -> pd.Series:
     )
 
 
+def is_categorical(what: str, values: pd.Series) -> InputError:
+    """Refuse a categorical where numbers are needed."""
+    levels = listing(map(repr, values.cat.categories), 3)
+    return InputError(
+        f"{what} is categorical, with the levels {levels}. If they are Stata's value labels, get "
+        "the codes behind them with pd.read_stata(..., convert_categoricals=False). Otherwise "
+        ".astype(float) converts levels that are numbers, and .cat.codes numbers any from 0, with "
+        "-1 for missing."
+    )
+
+
 def _regressor(values: pd.Series, uses: set[str]) -> pd.Series:
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if _is_factor(values):
         return values
     text, incomplete_flag = _is_text(values), values.dtype.kind == "b" and values.hasnans
     as_levels = uses == {"categorical"} or ((text or incomplete_flag) and "other" not in uses)
     if not as_levels or values.dtype == bool:
-        if text and values.hasnans and values.dtype != object:
-            return values.astype(object).where(values.notna(), np.nan)
-        return _widened(values)
+        return _objects(values) if text and values.dtype != object else _widened(values)
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:
         return values
     levels = pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
-    if text and "plain" in uses:
-        _warn_of_numbers(str(values.name), levels)
     return pd.Series(pd.Categorical.from_codes(codes, levels), name=values.name)
 
 
-def _warn_of_numbers(name: str, levels: pd.Index) -> None:
+def _numbers_as_text(values: pd.Series) -> list[Note]:
+    name, levels = str(values.name), values.cat.categories
     sample = levels[:: max(1, len(levels) // 500)]
     words = pd.Series([str(level).strip().replace(",", "") for level in sample], dtype=object)
     numeric = pd.to_numeric(words, errors="coerce").notna().to_numpy()
-    if len(levels) > 2 and numeric.mean() >= 0.6:
-        example = sample[~numeric][0] if not numeric.all() else sample[-1]
-        warn(
-            f"{name!r} looks numeric but is not stored as numbers (it holds {example!r}), so it "
-            f"becomes {len(levels) - 1:,} dummies. Convert it with pd.to_numeric, or write "
-            f"C({name}) if dummies are meant.",
-            DataWarning,
-        )
+    if len(levels) <= 2 or numeric.mean() < 0.6:
+        return []
+    example = sample[~numeric][0] if not numeric.all() else sample[-1]
+    text = (
+        f"{name!r} looks numeric but is not stored as numbers (it holds {example!r}), so it "
+        f"becomes {len(levels) - 1:,} dummies. Convert it with pd.to_numeric, or write "
+        f"C({name}) if dummies are meant."
+    )
+    return [Note(text, DataWarning)]
 
 
-def _refuse_huge(frame: pd.DataFrame, right: Sequence[tuple[str, ...]]) -> None:
+def widths(
+    frame: pd.DataFrame, right: Sequence[tuple[str, ...]], scope: Mapping[str, Any]
+) -> dict[str, int]:
+    """Return about how many columns each term expands to, without making them."""
+
     def width(code: str) -> int:
-        name = terms.categorical_column(code) or terms.plain_column(code)
-        if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
-            return max(len(frame[name].cat.categories) - 1, 1)
-        if name in frame and (terms.categorical_column(code) or _is_text(frame[name])):
-            return max(frame[name].nunique() - 1, 1)
+        inner = terms.categorised(code)
+        name = terms.plain_column(inner or code)
+        values = frame.get(name)
+        if values is None and inner and terms.is_rowwise(inner):
+            with suppress(Exception), np.errstate(all="ignore"):  # The engine will say what fails.
+                names = [dict(frame.items()), scope, vars(patsy.builtins)]
+                values = pd.Series(patsy.EvalEnvironment(names).eval(inner))
+        if values is not None and _is_factor(values):
+            return max(len(values.cat.categories) - 1, 1)
+        if values is not None and (inner or _is_text(values)):
+            with suppress(TypeError):
+                return max(values.nunique() - 1, 1)
         return 1
 
-    widths = {":".join(term): math.prod(map(width, term)) for term in right}
-    total = sum(widths.values())
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        memory = 1 << 38
-    if total > terms.MAX_COLUMNS or 16 * total * len(frame) > memory:
-        raise InputError(
-            f"The formula expands to {total:,} columns of {len(frame):,} rows, most of them from "
-            f"{max(widths, key=widths.__getitem__)}. The limit is {terms.MAX_COLUMNS:,} columns, "
-            f"and half this machine's memory ({memory / 2e9:.0f} GB). Absorb large factors after "
-            "'|', or use ccvreg.lazy.ols."
-        )
+    of_factor = {code: width(code) for code in {code for term in right for code in term}}
+    return {":".join(term): math.prod(of_factor[code] for code in term) for term in right}
 
 
 def hidden_missing(frame: pd.DataFrame, codes: Iterable[str], kept: Any) -> list[Note]:

@@ -13,13 +13,16 @@ import numpy as np
 import pandas as pd
 import patsy
 import statsmodels
+import statsmodels.formula
 from statsmodels.formula.formulatools import handle_formula_data
 
-from ccvreg._design import columns, terms
+from ccvreg._common.types import Array
+from ccvreg._design import columns, terms, transforms
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.sample import Sample
-from ccvreg._notes import suggestion, warn
-from ccvreg.exceptions import InputError
+from ccvreg._design.snapshot import snapshot
+from ccvreg._notes import Note, emit, suggestion, warn
+from ccvreg.exceptions import DataWarning, InputError
 
 IS_0_14 = statsmodels.__version__.startswith("0.14")
 SPEC = "design_info" if IS_0_14 else "model_spec"
@@ -28,6 +31,10 @@ SPEC = "design_info" if IS_0_14 else "model_spec"
 
 class _MissingValues(InputError, patsy.PatsyError):
     """Caught by code written for statsmodels, too."""
+
+
+class _TooLarge(InputError, MemoryError):
+    """Caught by code that waits for numpy's error, too."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +68,16 @@ def caller_variables(formula: Any, eval_env: Any) -> dict[str, Any]:
     return _named_in(formula, getattr(scope, "namespace", scope))
 
 
-def _named_in(formula: Any, scope: Any) -> dict[str, Any]:
+def words(formula: Any) -> list[str]:
+    """Return all in `formula` that may name a variable. A keyword, as in ``df=4``, does not."""
     text = formula if isinstance(formula, str) else formula.describe()
-    names = [*re.findall(r"[^\W\d]\w*", text), *re.findall(r"""["']([^"']+)["']""", text)]
+    quoted = [each for mark in "\"'`" for each in re.findall(f"{mark}([^{mark}]+){mark}", text)]
+    return [*re.findall(r"[^\W\d]\w*\b(?!\s*=[^=])", text), *quoted]
+
+
+def _named_in(formula: Any, scope: Any) -> dict[str, Any]:
     found = {}
-    for name in names:
+    for name in words(formula):
         with suppress(KeyError):
             found[name] = scope[name]
     return found
@@ -88,11 +100,17 @@ def build(
         raise InputError(f"The formula {formula!r} must read 'outcome ~ regressors'.")
     variables = caller_variables(main, eval_env)
     frame, others = _as_frame(data, main, variables)
+    names = {*words(formula), *(each for each in arguments.values() if isinstance(each, str))}
+    frame = snapshot(frame, names)
     drop = missing == "drop"
     sample = Sample.read(RowMap.of_frame(frame, subset), arguments, weighted, drop)
     if effects:
         sample = sample.absorbing(effects, drop)
-    variables = {n: v for n, v in (variables | others).items() if not sample.rows.has(n)}
+    variables = {
+        name: snapshot(value, names)
+        for name, value in (variables | others).items()
+        if not sample.rows.has(name)
+    }
     # A lag must see the rows that have no weight or id, as in statsmodels.
     seen = sample.rows if _is_rowwise(main) else replace(sample.rows, kept=sample.rows.subset)
     recipe: dict[str, Any] = {
@@ -103,7 +121,7 @@ def build(
         "arms": [name for name in sample.design.treatment if isinstance(name, str)],
     }
 
-    endog, exog, spec, dropped, used = _evaluate(recipe, seen)
+    endog, exog, spec, dropped, used = _evaluate(recipe, seen, sample)
     if seen.size > sample.rows.size:
         wanted = np.isin(seen.positions, sample.rows.positions)
         endog, exog = endog[wanted[~dropped]], exog[wanted[~dropped]]
@@ -115,6 +133,7 @@ def build(
         )
     sample = sample.without(dropped, "a missing value in the formula's variables")
     all_names = list(exog.columns)
+    sample.require_room(len(all_names), made=True)
     if recipe["drop_cols"]:
         exog = exog[[name for name in all_names if name not in recipe["drop_cols"]]]
     found = terms.from_spec(spec, all_names, list(exog.columns), main)
@@ -123,13 +142,30 @@ def build(
     design = sample.design.noting(*columns.hidden_missing(used, codes, ~dropped))
     endog.index = exog.index = sample.rows.take(frame.index)
     sample = replace(sample, design=design, terms=found)
-    return Built(_one_outcome(endog), exog, _without(spec, recipe["drop_cols"]), sample, recipe)
+    endog, exog = (
+        part if (part.dtypes == np.float64).all() else part.astype(float)
+        for part in (_one_outcome(endog), exog)
+    )
+    return Built(endog, exog, _without(spec, recipe["drop_cols"]), sample, recipe)
 
 
-def rebuild_spec(recipe: Mapping[str, Any], rows: RowMap) -> Any:
-    """Evaluate a stored formula again. The engines' specs cannot be pickled."""
-    spec = _evaluate(recipe, replace(rows, kept=recipe["kept"]))[2]
-    return _without(spec, recipe["drop_cols"])
+def rebuild_spec(recipe: Mapping[str, Any], rows: RowMap, fitted: Array) -> Any:
+    """Evaluate a stored formula again, quietly. The engines' specs cannot be pickled.
+
+    It is refused unless it still gives the regressors that were `fitted` on `rows`.
+    """
+    seen = replace(rows, kept=recipe["kept"])
+    with np.errstate(all="ignore"):
+        _, exog, spec, dropped, _ = _evaluate(recipe, seen, None)
+    spec = _without(spec, recipe["drop_cols"])
+    place = np.full(rows.n_source, -1)
+    place[seen.positions[~dropped]] = np.arange(len(exog))
+    some = slice(None, None, rows.size // 10_000 + 1)
+    kept = [j for j, name in enumerate(exog.columns) if name not in recipe["drop_cols"]]
+    again, fitted = exog.to_numpy(float)[place[rows.positions[some]]][:, kept], fitted[some]
+    if again.shape != fitted.shape or (abs(again - fitted) > 1e-5 * abs(fitted).max(0)).any():
+        raise InputError("The formula no longer gives the regressors that were fitted.")
+    return spec
 
 
 def _is_rowwise(formula: Any) -> bool:
@@ -140,10 +176,10 @@ def _is_rowwise(formula: Any) -> bool:
 def _as_frame(
     data: Any, formula: Any, variables: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return `data` as a frame of our own, and the entries of a dict that are not columns."""
+    """Return `data` as a frame, and the entries of a dict that are not columns."""
     data = from_polars(data)
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False), {}
+        return data, {}
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data), {}
     if data is not None and not isinstance(data, Mapping):
@@ -162,32 +198,47 @@ def _as_frame(
     return frame, {name: value for name, value in entries.items() if name not in frame}
 
 
-def _evaluate(recipe: Mapping[str, Any], rows: RowMap) -> tuple[Any, Any, Any, Any, pd.DataFrame]:
-    """Return the outcome, the regressors, their spec, the rows dropped and the columns used."""
+def _evaluate(
+    recipe: Mapping[str, Any], rows: RowMap, sample: Sample | None
+) -> tuple[Any, Any, Any, Any, pd.DataFrame]:
+    """Return the outcome, the regressors, their spec, the rows dropped and the columns used.
+
+    Given the `sample` that is to be fitted, it warns and checks the size first.
+    """
     formula, parsed = recipe["formula"], terms.written(recipe["formula"])
     if parsed is None or "`" in str(formula):
-        frame = rows.take(rows.frame).reset_index(drop=True)
+        frame, notes = rows.take(rows.frame).reset_index(drop=True), list[Note]()
     else:
-        frame = columns.prepare(rows, *parsed, arms=recipe.get("arms", ()))
+        frame, notes = columns.prepare(rows, *parsed, arms=recipe.get("arms", ()))
     if not _is_rowwise(formula):
         frame.index = rows.take(rows.index)
     scope = {
         name: _on_rows(name, value, rows, frame.index)
         for name, value in recipe["variables"].items()
     }
+    if sample is not None:
+        emit(notes)
+        _require_room(sample, columns.widths(frame, parsed[1] if parsed else (), scope))
+    carets = terms.about_carets(formula)
     try:
         (endog, exog), mask, spec = _matrices(formula, frame, scope)
-    except MemoryError:
-        raise
+    except MemoryError as error:
+        raise _TooLarge(
+            f"The formula's columns do not fit in memory ({error}). Absorb large factors after "
+            "'|', or use ccvreg.lazy.ols."
+        ) from error
     except Exception as error:
         unknown = re.search(r"name '(.+?)' is not defined|named '(.+?)' found", str(error))
         if unknown is None:
-            raise InputError(f"The formula could not be evaluated. {error}") from error
+            cause = f"{carets} {error}".lstrip()
+            raise InputError(f"The formula could not be evaluated. {cause}") from error
         name = unknown[1] or unknown[2]
         raise InputError(
             f"The formula uses {name!r}, which is neither a column of the data nor a variable."
             + suggestion(name, rows.frame.columns)
         ) from error
+    if carets and sample is not None:
+        warn(carets, DataWarning)
     dropped = np.zeros(rows.size, dtype=bool)
     if len(exog) != rows.size:
         if frame.index.is_unique:
@@ -202,7 +253,20 @@ def _evaluate(recipe: Mapping[str, Any], rows: RowMap) -> tuple[Any, Any, Any, A
     return endog, exog, spec, dropped, frame
 
 
+def _require_room(sample: Sample, widths: Mapping[str, int]) -> None:
+    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__, default="")
+    if total > terms.MAX_COLUMNS:
+        raise InputError(
+            f"The formula expands to {total:,} columns, most of them from {widest}. The limit is "
+            f"{terms.MAX_COLUMNS:,} columns. Absorb large factors after '|', or use "
+            "ccvreg.lazy.ols."
+        )
+    sample.require_room(total + 1, widest if 2 * widths.get(widest, 0) > total + 1 else "")
+
+
 def _matrices(formula: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
+    engine = "patsy" if IS_0_14 else statsmodels.formula.options.formula_engine
+    scope = scope | transforms.skipping_missing(scope, engine)
     depth = patsy.EvalEnvironment([scope]) if IS_0_14 else scope
     if len(frame) > 100_000 and _is_rowwise(formula) and not frame.isna().any(axis=None):
         # Dropping copies every column, even when there is nothing to drop.

@@ -44,6 +44,10 @@ def _from_list(items: Any) -> pd.Series:
     return pd.Series(items, dtype=object) if rounded else values
 
 
+def _same(values: Array, column: pd.Series) -> bool:
+    return pd.Series(values, dtype=object).equals(pd.Series(column.to_numpy(object), dtype=object))
+
+
 @storable
 @dataclass(frozen=True)
 class RowMap:
@@ -58,6 +62,8 @@ class RowMap:
     """Positions of the rows in use; None for all."""
     subset: Array | None = None
     """Positions of the rows that ``subset=`` chose."""
+    may_be_cut: bool = False
+    """Whether `frame` may be what statsmodels' ``subset=`` left of a longer one."""
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, subset: Any = None) -> RowMap:
@@ -101,7 +107,7 @@ class RowMap:
             value = [value.get_level_values(level) for level in range(value.nlevels)]
         if isinstance(value, pd.DataFrame):
             value = [column for _, column in value.items()]
-        elif isinstance(value, list | tuple) and self._is_data(value):
+        elif isinstance(value, list | tuple) and self.is_data(value):
             nested = np.ndim(value[0]) > 0
             value = np.array(value, dtype=object) if nested else _from_list(value).to_numpy()
         if isinstance(value, np.ndarray) and value.ndim == 2:
@@ -124,14 +130,14 @@ class RowMap:
 
     def array(self, what: str, value: Any) -> Array:
         """Read an estimator's option with a value per row, as [N] or [N, columns]."""
-        found = [np.asarray(values) for _, values in self.columns(value, what)]
+        found = [np.array(values) for _, values in self.columns(value, what)]
         return found[0] if len(found) == 1 else np.column_stack(found)
 
     @property
     def _lengths(self) -> list[int]:
         return [self.n_source, *([] if self.subset is None else [len(self.subset)]), self.size]
 
-    def _is_data(self, items: list[Any] | tuple[Any, ...]) -> bool:
+    def is_data(self, items: list[Any] | tuple[Any, ...]) -> bool:
         """Tell a list of values, one per row, from a list of variables."""
         if not items:
             return False
@@ -186,10 +192,36 @@ class RowMap:
             place = np.empty(self.n_source, dtype=np.intp)
             place[self.subset] = np.arange(len(self.subset))
             return values.take(place[self.positions])
+        if self.may_be_cut and len(values) > self.n_source:
+            return self.take(self._cut(values, what))
         used = "" if self.size == self.n_source else f", of which the fit uses {self.size:,}"
         raise InputError(
             f"{what} has {counted(len(values), 'value')}, but the data have "
             f"{counted(self.n_source, 'row')}{used}. Give one value per row, or a column name."
+        )
+
+    def _cut(self, values: Any, what: str) -> Any:
+        """Cut `values` to the frame's rows, taking its labels for positions in the longer frame."""
+        labels = self.index.to_numpy()
+        fix = f"Give {what} as a column name, as a Series, or for the fitted rows only."
+        if labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < len(values):
+            cut = values.take(labels)
+            plain = np.asarray(cut, dtype=object)
+            for _, column in self.frame.items():
+                if all(_same(plain[part], column.iloc[part]) for part in (slice(50), slice(None))):
+                    return cut
+            if (np.diff(labels) > 0).all() and labels[-1] >= len(labels):
+                warn(
+                    f"{what} has more values than the fit has rows, so the data's index was taken "
+                    "to count the rows from 0. If the frame was sorted or filtered before "
+                    f"subset=, that is wrong. {fix}",
+                    DataWarning,
+                )
+                return cut
+        raise InputError(
+            f"{what} has {counted(len(values), 'value')}, but the data have "
+            f"{counted(self.n_source, 'row')}. If subset= chose those, statsmodels did not keep "
+            f"their positions. {fix}"
         )
 
     def _by_label(self, series: pd.Series, what: str) -> pd.Series:

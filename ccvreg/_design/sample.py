@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,15 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.options import canonical, reject_unknown
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN
+from ccvreg._design.columns import is_categorical
 from ccvreg._design.rows import RowMap, from_polars
+from ccvreg._design.snapshot import snapshot
 from ccvreg._design.spec import Design
 from ccvreg._design.terms import Term
 from ccvreg._notes import Note, counted, listing
 from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
+
+_SMALL = 20_000_000
+"""Bytes so few that it is not worth asking the system for them."""
 
 
 @storable
@@ -74,6 +81,19 @@ class Sample:
         note = Note(f"Dropped {counted(dropped.sum(), 'row')} with {reason}.")
         return replace(sample, design=sample.design.noting(note))
 
+    def require_room(self, n_columns: int, widest: str = "", made: bool = False) -> None:
+        """Refuse a fit whose peak would not fit in memory. The regressors may be `made` already."""
+        copies = 3 - made + 1.5 * (self.weights is not None) + 2.5 * bool(self.design.absorbed)
+        peak = 8 * n_columns * (copies * self.rows.size + 16 * n_columns)
+        if peak > _SMALL and peak > (left := available_memory()):
+            source = f", most of them from {widest}," * bool(widest)
+            raise InputError(
+                f"Fitting {counted(self.rows.size, 'row')} on {counted(n_columns, 'column')}"
+                f"{source} takes about {in_words(peak)} of memory, but this process has "
+                f"{in_words(left)} left. Absorb large factors after '|' or with fixed_effects=, "
+                "or use ccvreg.lazy.ols."
+            )
+
     def _keep(self, mask: Array | None) -> Sample:
         design = self.design.restrict(mask)
         if mask is None:
@@ -108,31 +128,46 @@ def from_arrays(
         raise InputError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
     if exog is None:
         raise InputError("The model needs regressors: give exog, or use ccvreg.ols(formula, data).")
-    endog, exog = _numeric(endog, "endog"), _numeric(exog, "exog")
+    endog, exog = _sized(endog, "endog"), _sized(exog, "exog")
     if len(endog) != len(exog):
         raise InputError(f"endog has {counted(len(endog), 'row')}, but exog has {len(exog):,}.")
     indexes = [part.index for part in (exog, endog) if isinstance(part, pd.Series | pd.DataFrame)]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
         raise InputError("The indices for endog and exog are not aligned. Reindex one of them.")
     frame = exog if isinstance(exog, pd.DataFrame) else None
-    rows = RowMap(len(exog), indexes[0] if indexes else None, frame)
+    rows = RowMap(len(exog), indexes[0].copy() if indexes else None, frame)
     sample = Sample.read(rows, arguments, weighted, drop=missing == "drop")
+    sample.require_room(math.prod(exog.shape[1:]))
+    endog, exog = as_floats(endog, "endog"), as_floats(exog, "exog")
+    if frame is not None:
+        sample = replace(sample, rows=replace(sample.rows, frame=exog))
     if missing == "drop":
         parts = [np.asarray(sample.rows.take(part), float) for part in (endog, exog)]
         sample = sample.without(np.isnan(np.column_stack(parts)).any(axis=1), "a missing value")
     return sample.rows.take(endog), sample.rows.take(exog), sample
 
 
-def _numeric(values: Any, what: str) -> Any:
+def _sized(values: Any, what: str) -> Any:
     values = from_polars(values)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    return np.atleast_1d(values if isinstance(values, np.ndarray) else as_floats(values, what))
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """Return floats of our own."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             types = [values.dtype] if values.ndim == 1 else values.dtypes
-            return values if all(t == np.float64 for t in types) else values.astype(float)
+            return snapshot(values) if all(t == np.float64 for t in types) else values.astype(float)
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(float), np.nan)
-        return np.atleast_1d(np.asarray(values, dtype=float))
+        if isinstance(values, np.ndarray) and values.dtype == np.float64:
+            return snapshot(np.asarray(values))
+        return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
+        if isinstance(values, pd.Series) and isinstance(values.dtype, pd.CategoricalDtype):
+            raise is_categorical(what, values) from error
         raise InputError(f"{what} must hold only numbers ({error}).") from error
 
 

@@ -78,20 +78,18 @@ class Design:
         """Lay the arguments `given` over this design. Ids may still be missing."""
         changes: dict[str, Any] = {"fractions": merge_fractions(self.fractions, given)}
         if "groups" in given:
-            found = rows.columns(given["groups"], "groups")
-            if len(found) > MAX_GROUPS:
-                raise InputError(f"groups has {len(found):,} variables. The most is {MAX_GROUPS}.")
-            names = [name for name, _ in found]
+            found = read_ids(given["groups"], "groups", rows, MAX_GROUPS)
+            names = [each.name for each in found]
             changes["groups"] = tuple(
-                ids.factorize(name if names.count(name) == 1 else f"{name}[{i}]", values)
-                for i, (name, values) in enumerate(found)
+                each if names.count(each.name) == 1 else replace(each, name=f"{each.name}[{i}]")
+                for i, each in enumerate(found)
             )
             if len(found) > 2 and any(
                 _same_as(a)(b) for a, b in combinations(changes["groups"], 2)
             ):
                 raise InputError("groups lists the same clusters more than once. Give each once.")
         for name in given.keys() & {"assignment", "assignment_strata"}:
-            parts = [ids.factorize(*v) for v in rows.columns(given[name], name)]
+            parts = read_ids(given[name], name, rows)
             changes[name] = ids.cross(" × ".join(part.name for part in parts), parts)
         if "time" in given:
             changes["time"] = ids.factorize(*rows.column(given["time"], "time"), always_sort=True)
@@ -111,7 +109,7 @@ class Design:
             if named and all(isinstance(item, str) for item in items):
                 effects = tuple(named_effect(item, rows) for item in items)
             else:
-                effects = tuple(ids.factorize(*v) for v in rows.columns(items, "fixed_effects"))
+                effects = tuple(read_ids(items, "fixed_effects", rows))
         absorbed = list(self.absorbed)
         for effect in effects:
             if not any(map(_same_as(effect), absorbed)):
@@ -144,10 +142,30 @@ def effect_parts(effect: str) -> tuple[str, ...]:
     return tuple(part.strip() for part in effect.replace(":", "^").split("^"))
 
 
-def named_effect(name: str, rows: RowMap) -> Grouping:
+def named_effect(name: str, rows: RowMap, what: str = "fixed_effects") -> Grouping:
     """Read a column, or the combinations of several written ``a^b`` or ``a:b``."""
     parts = (name,) if rows.has(name) else effect_parts(name)
-    return ids.cross(name, [ids.factorize(*rows.column(p, "fixed_effects")) for p in parts])
+    return ids.cross(name, [ids.factorize(*rows.column(p, what)) for p in parts])
+
+
+def read_ids(value: Any, what: str, rows: RowMap, most: int | None = None) -> list[Grouping]:
+    """Read one variable of ids or several. A name may be that of combinations, ``a^b``."""
+
+    def combines(item: Any) -> bool:
+        return isinstance(item, str) and not rows.has(item) and len(effect_parts(item)) > 1
+
+    items = value if isinstance(value, list | tuple) and not rows.is_data(value) else [value]
+    found: list[Any]
+    if any(map(combines, items)):
+        found = [item if combines(item) else rows.column(item, what) for item in items]
+    else:
+        found = rows.columns(value, what)
+    if most is not None and len(found) > most:
+        raise InputError(f"{what} has {len(found):,} variables. The most is {most}.")
+    return [
+        named_effect(each, rows, what) if isinstance(each, str) else ids.factorize(*each)
+        for each in found
+    ]
 
 
 def treatment_names(value: Any) -> tuple[str | int, ...]:

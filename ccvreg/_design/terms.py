@@ -72,6 +72,36 @@ def split_effects(formula: str) -> tuple[str, list[str]]:
     return main, [effect for effect in effects if effect != "0"]
 
 
+def about_carets(formula: Any) -> str:
+    """Return what to tell a user whose `formula` may have ``^`` for a power, or nothing."""
+    if not isinstance(formula, str):
+        return ""
+    main = split_top(formula, "|")[0]
+    if "^" not in _TOKEN.findall(main):
+        return ""
+    parsed = written(main)
+    codes = [*parsed[0], *(code for term in parsed[1] for code in term)] if parsed else [main]
+    suspects = [code for code in codes if _may_mean_power(code)]
+    if not suspects:
+        return ""
+    return (
+        f"In {suspects[0]}, ^ is Python's bitwise 'exclusive or', not a power. For a power write "
+        "**, as in I(x ** 2)."
+    )
+
+
+def _may_mean_power(code: str) -> bool:
+    """Tell whether `code` has a ``^`` that is not between two comparisons."""
+    if (node := _parse(code)) is None:
+        return "^" in _TOKEN.findall(code)
+    return any(
+        isinstance(part, ast.BinOp)
+        and isinstance(part.op, ast.BitXor)
+        and not all(compared_variables(ast.unparse(side)) for side in (part.left, part.right))
+        for part in ast.walk(node)
+    )
+
+
 def _effect_name(code: str) -> str:
     return plain_column(code[2:-1] if code.startswith("C(") else code) or code.strip("`")
 
@@ -107,6 +137,14 @@ def categorical_column(code: str) -> str | None:
     node = _parse(code)
     if isinstance(node, ast.Call) and column_name(node.func) == "C" and 0 < len(node.args) < 3:
         return None if node.keywords else column_name(node.args[0])
+    return None
+
+
+def categorised(code: str) -> str | None:
+    """Return the code of x where `code` is ``C(x, ...)``, whatever x and the options are."""
+    node = _parse(code)
+    if isinstance(node, ast.Call) and column_name(node.func) == "C" and node.args:
+        return ast.unparse(node.args[0])
     return None
 
 

@@ -122,9 +122,10 @@ def _match(
     if own or any(item in term.variables for term in terms):
         return None, own[0] if own else None
     known = [*(term.name for term in terms), *names]
+    others = f" ({listing(term.name for term in terms)})" * bool(terms)
     raise InputError(
-        f"treatment={item!r} is not among the regressors ({listing(t.name for t in terms)})."
-        + suggestion(item, known)
+        f"treatment={item!r} is not among the regressors{others}.{suggestion(item, known)} If it "
+        "is in the formula, it has the same value in every row, and so no effect to estimate."
     )
 
 

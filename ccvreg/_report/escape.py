@@ -1,4 +1,4 @@
-"""Users' text as literal text in HTML and LaTeX."""
+"""Users' text as literal text in HTML, LaTeX and spreadsheets."""
 
 import html as _html
 import re
@@ -31,11 +31,18 @@ _LATEX = str.maketrans(
     }
 )
 
+_NUMBER = re.compile(r"[-+]((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)")
 _FORMULA = re.compile(r"((?<=factor )[(GNK][GNK1/()* -]*[GNK)](?!\w)|(?<= and )K(?= = \d))")
 
 
 def html(text: object) -> str:
     return _html.escape(str(text))
+
+
+def cell(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay."""
+    runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if runs and not _NUMBER.fullmatch(text.strip()) else text
 
 
 def latex(text: object, opens_row: bool = True) -> str:

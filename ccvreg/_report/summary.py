@@ -1,6 +1,8 @@
 """statsmodels' summaries, with the comparison, our notes, and users' text escaped."""
 
 import copy
+import csv
+import io
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,6 +43,8 @@ class Summary(first.Summary):
         plain.tables = self.tables if shield is None else copy.deepcopy(self.tables)
         plain.extra_txt = self.extra_txt
         if shield is not None:
+            for table in plain.tables:
+                table.title = shield.hide(table.title)
             for cell in (cell for table in plain.tables for row in table for cell in row):
                 if str(cell.data).strip() in self.names:
                     cell.data = shield.hide(str(cell.data).strip())
@@ -73,18 +77,22 @@ class Summary(first.Summary):
         return "\n\n".join(filter(None, parts))
 
     def as_csv(self) -> str:
-        rows = [
-            row
-            for each in self.grids
-            for row in (
-                [each.title],
-                ["", *each.header],
-                *([line.label, *(line.cells or [line.remark])] for line in each.lines),
-            )
-        ]
+        rows: list[Sequence[str]] = []
+        for table in self.tables:
+            rows += [[str(table.title)]] * bool(table.title)
+            rows += [[str(cell.data).strip() for cell in row] for row in table]
+        rows += [[line] for line in (self.extra_txt or "").splitlines()]
+        for each in self.grids:
+            rows += [[each.title], ["", *each.header]]
+            rows += [[line.label, *(line.cells or [line.remark])] for line in each.lines]
         rows += [[note] for note in (self.verdict, *self.notes) if note]
-        lines = [",".join('"' + cell.replace('"', '""') + '"' for cell in row) for row in rows]
-        return "\n".join([self._tables().as_csv(), *lines])
+        return "\n".join(map(_csv_line, rows))
+
+
+def _csv_line(cells: Sequence[str]) -> str:
+    out = io.StringIO()
+    csv.writer(out).writerow(map(escape.cell, cells))
+    return out.getvalue().removesuffix("\r\n")
 
 
 class SecondSummary(second.Summary):
@@ -97,6 +105,7 @@ class SecondSummary(second.Summary):
             table.rename(index=shield.hide).apply(lambda column: column.map(shield.hide))
             for table in self.tables
         ]
+        plain.title = shield.hide(self.title)
         plain.extra_txt = [shield.hide(text) for text in self.extra_txt]
         return shield.restore(getattr(plain, method)(*args), escaped)
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.iolib.summary import Summary
 
 from ccvreg import _storage
@@ -20,8 +19,10 @@ from ccvreg._inference.analysis import Inference
 from ccvreg._sums.base import needs_rows
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._reduce.fit import Fitted
-from ccvreg.results import _summary
-from ccvreg.results._base import InferenceMixin, Intervals
+from ccvreg.results import _saving, _summary
+from ccvreg.results._base import Intervals
+from ccvreg.results._inherited import InheritedMixin
+from ccvreg.results._outsiders import Watched, callers, name_of
 
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
 _SHARED = (
@@ -33,6 +34,7 @@ _SHARED = (
 _NEED_ROWS = (
     *("resid", "wresid", "resid_pearson", "fittedvalues", "predict", "get_prediction"),
     *("get_influence", "outlier_test", "HC2_se", "HC3_se", "cov_HC2", "cov_HC3"),
+    *("compare_f_test", "compare_lr_test", "compare_lm_test", "el_test", "conf_int_el"),
 )
 
 
@@ -40,7 +42,7 @@ class NeedsRows(NotApplicableError, AttributeError):
     """An attribute error too, so that ``hasattr`` answers False."""
 
 
-class _Unlabelled(InferenceMixin, Intervals):
+class _Unlabelled(InheritedMixin, Intervals):
     """The results as arrays, as statsmodels keeps them inside its wrappers."""
 
     def __init__(self, outer: LazyResults, fitted: Fitted, inference: Inference) -> None:
@@ -92,6 +94,15 @@ class _Unlabelled(InferenceMixin, Intervals):
         return self.overall_f()[1]
 
 
+def _check_rows(results: LazyResults) -> None:
+    """Refuse the model to statsmodels' functions, which look for its rows."""
+    if calls := callers(2):
+        name = name_of(calls[-1])
+        if name == "summary_col":
+            raise NotApplicableError("summary_col cannot read a lazy fit. Use ccvreg.table.")
+        raise needs_rows(f"statsmodels' {name}")
+
+
 class LazyResults:
     """The results of `LazyOLS.fit`. They hold sums and no rows, and pickle without the source.
 
@@ -110,6 +121,8 @@ class LazyResults:
     model : LazyOLS
         The model that was fitted.
     """
+
+    model: Any = Watched(_check_rows)
 
     def __init__(
         self, model: Any, fitted: Fitted, fractions: Mapping[str, Any], inference: Inference
@@ -188,8 +201,11 @@ class LazyResults:
         return out
 
     def save(self, fname: Any) -> None:
-        """Pickle the results to a path or an open file, for ``statsmodels.api.load``."""
-        save_pickle(self, fname)
+        """Pickle the results to a path or an open file, for ``statsmodels.api.load``.
+
+        A file that is there is replaced only once the new one is whole.
+        """
+        _saving.write(self, fname)
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.dump(

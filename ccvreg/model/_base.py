@@ -1,6 +1,6 @@
 """What the models of every family share: the design, formulas, fitting once, and pickling."""
 
-import warnings
+import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,6 +15,7 @@ from ccvreg._arrays.kernels import checksum
 from ccvreg._design import arguments, terms
 from ccvreg._design.formula import IS_0_14, SPEC, build, rebuild_spec
 from ccvreg._design.sample import Sample, from_arrays, require_finite
+from ccvreg._design.snapshot import savable
 from ccvreg._design.spec import Design
 from ccvreg._design.treatment import find_columns
 from ccvreg._families.base import Data, Family, Working
@@ -24,6 +25,10 @@ from ccvreg._inference.cautions import about_fit
 from ccvreg._notes import Note, counted, emit, warn
 from ccvreg._sums.memory.sums import ModelSums
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.results._outsiders import Watched, check_effects
+
+_LOADING = threading.RLock()
+"""pandas swaps the warning filters as it works, which two threads must not do at once."""
 
 
 class ClusterModel(LikelihoodModel):
@@ -32,6 +37,8 @@ class ClusterModel(LikelihoodModel):
     It is listed before the statsmodels model that a public class extends.
     """
 
+    exog: Any = Watched(check_effects)
+    _absorbed = False
     _family: Family
     _weighted: bool
     _result_class: Any
@@ -132,7 +139,7 @@ class ClusterModel(LikelihoodModel):
         return Data(*shared, sample.weights, sample.design.absorbed)
 
     def _solve(self) -> Working:
-        """Fit the family once, and again only if the caller's arrays have changed."""
+        """Fit the family once, and again only if the model's arrays were edited."""
         if self.exog is None:
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
         stamp = checksum(self.endog), checksum(self.exog), self._names
@@ -208,7 +215,12 @@ class ClusterModel(LikelihoodModel):
         # statsmodels would evaluate the formula on loading, and fail without the caller's names.
         state["data"] = data = object.__new__(type(self.data))
         data.__dict__ = {k: v for k, v in vars(self.data).items() if k != SPEC}
-        state["_ccvreg"] = _storage.dump(sample=state.pop("_sample"), recipe=recipe)
+        sample = state.pop("_sample")
+        if sample is not None and (frame := savable(sample.rows.frame)) is not sample.rows.frame:
+            sample = replace(sample, rows=replace(sample.rows, frame=frame))
+            if hasattr(data, "frame"):
+                data.frame = frame if sample.rows.subset is None else frame.take(sample.rows.subset)
+        state["_ccvreg"] = _storage.dump(sample=sample, recipe=recipe)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -216,9 +228,8 @@ class ClusterModel(LikelihoodModel):
         stored = _storage.load(self.__dict__.pop("_ccvreg"))
         self._sample, self._recipe = stored["sample"], stored["recipe"]
         if self._recipe is not None:
-            with suppress(InputError), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                spec = rebuild_spec(self._recipe, self._sample.rows)
+            with suppress(InputError), _LOADING:
+                spec = rebuild_spec(self._recipe, self._sample.rows, self.exog)
                 setattr(self.data, SPEC, spec)
 
 

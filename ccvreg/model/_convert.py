@@ -1,6 +1,5 @@
 """From a statsmodels fit to ours."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +8,16 @@ import pandas as pd
 from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
 
 from ccvreg._design import terms
-from ccvreg._design.formula import SPEC
+from ccvreg._design.formula import SPEC, words
 from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._design.sample import Sample
+from ccvreg._design.sample import Sample, as_floats
+from ccvreg._design.snapshot import snapshot
 from ccvreg._design.spec import Design
-from ccvreg.exceptions import InputError
+from ccvreg._notes import warn
+from ccvreg.exceptions import DataWarning, InputError
 from ccvreg.model import CausalClusterOLS, CausalClusterWLS
 from ccvreg.model._linear import LinearModel
+from ccvreg.results._saving import labelled
 
 
 def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> RegressionResultsWrapper:
@@ -56,14 +58,14 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
         design = ours._sample.design
         groups = getattr(results, "cov_kwds", {}).get("groups")
         if groups is not None and options.get("groups") is None:
-            options["groups"] = np.asarray(groups)
+            options["groups"] = np.array(groups)
     converted = ours._fit(design, cov_type, options, None, {})
     if results.ssr - converted.ssr > 1e-6 * converted.ssr + 1e-12 * converted.uncentered_tss:
         raise InputError(
             "These results are not a least-squares fit of their model: they are regularized or "
             "constrained, or the data have changed since. Use the results of fit()."
         )
-    return RegressionResultsWrapper(converted)
+    return labelled(converted)
 
 
 get_robustcov_results.__module__ = "ccvreg"  # Pickles and help() then name no private module.
@@ -78,6 +80,8 @@ def _model_like(results: Any) -> LinearModel:
             f"statsmodels read the '|' in {text!r} as a bitwise or. To absorb effects, fit the "
             "formula with ccvreg.ols."
         )
+    if carets := terms.about_carets(text):
+        warn(carets, DataWarning)
     names = list(model.exog_names)
     found = () if spec is None else terms.from_spec(spec, list(spec.column_names), names, text)
     sample = Sample(
@@ -86,6 +90,8 @@ def _model_like(results: Any) -> LinearModel:
     endog, exog = data.orig_endog, data.orig_exog
     if not isinstance(exog, pd.DataFrame | pd.Series):
         endog, exog = model.endog, model.exog
+    sample.require_room(len(names))
+    endog, exog = as_floats(endog, "endog"), as_floats(exog, "exog")
     if sample.weights is not None and not (used := sample.weights > 0).all():
         if (sample.weights < 0).any():
             raise InputError("Weights must not be negative. Correct or drop those rows.")
@@ -122,11 +128,13 @@ def _rows(results: Any) -> RowMap:
     if not isinstance(frame, pd.DataFrame):
         if labels is None:
             return RowMap(n_source, kept=kept)
-        own = data.orig_exog if isinstance(data.orig_exog, pd.DataFrame) else None
+        own = snapshot(data.orig_exog) if isinstance(data.orig_exog, pd.DataFrame) else None
         if kept is None:
             return RowMap(n_rows, labels, own)
         return _with_gaps(labels, own, kept, n_source)
-    rows = RowMap.of_frame(frame.copy(deep=False))
+    text = getattr(model, "formula", None)
+    frame = snapshot(frame, words(text) if isinstance(text, str) else None)
+    rows = replace(RowMap.of_frame(frame), may_be_cut=True)
     if len(frame) == n_source and _matches(replace(rows, kept=kept), results):
         return replace(rows, kept=kept)
     found = frame.index.get_indexer(labels) if frame.index.is_unique else np.array([-1])
@@ -164,8 +172,7 @@ def _matches(rows: RowMap, results: Any) -> bool:
     if parsed is None or not all(terms.is_rowwise(code) for term in parsed[1] for code in term):
         return True
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             again = results.predict(rows.take(rows.frame).reset_index(drop=True))
     except Exception:  # The formula needs something that is gone, so there is no telling.
         return True

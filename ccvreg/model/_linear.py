@@ -1,24 +1,47 @@
 """Least squares as statsmodels' `WLS`: what `CausalClusterOLS` and `CausalClusterWLS` share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from types import SimpleNamespace
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from statsmodels.regression.linear_model import WLS, RegressionResultsWrapper
+from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
 from statsmodels.tools.tools import pinv_extended
 
 from ccvreg._common.types import Array
 from ccvreg._families.base import Data, Working
 from ccvreg._families.least_squares import LEAST_SQUARES, demean
 from ccvreg._inference import registry
+from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._base import ClusterModel
+from ccvreg.results._outsiders import Watched, check_effects
+from ccvreg.results._saving import labelled
+
+_Fit = TypeVar("_Fit", bound=Callable[..., Any])
+
+
+def _is_cov_type(name: Any) -> bool:
+    return isinstance(name, str) and (registry.is_auto(name) or registry.find(name) is not None)
+
+
+def _method_optional(fit: _Fit) -> _Fit:
+    """Let a call begin with `cov_type`, as a lazy model's does, though statsmodels' cannot."""
+
+    @wraps(fit)
+    def shifted(self: Any, *args: Any, **kwargs: Any) -> Any:
+        skipped = bool(args) and (args[0] is None or _is_cov_type(args[0]))
+        return fit(self, *["pinv"] * skipped, *args, **kwargs)
+
+    return cast(_Fit, shifted)
 
 
 class LinearModel(ClusterModel, WLS):
     """Gives statsmodels' linear model the attributes that it expects, from our fit."""
 
+    wexog: Any = Watched(check_effects)
     _family = LEAST_SQUARES
     _df_model: float | None
     _df_resid: float | None
@@ -97,6 +120,7 @@ class LinearModel(ClusterModel, WLS):
     def pinv_wexog(self, value: Array | None) -> None:
         self._pinv = value
 
+    @_method_optional
     def fit(
         self,
         method: str = "pinv",
@@ -110,7 +134,8 @@ class LinearModel(ClusterModel, WLS):
         Parameters
         ----------
         method : {"pinv", "qr"}
-            Accepted as in statsmodels. Both give the same fit.
+            Accepted as in statsmodels. Both give the same fit. It may be left out, so that the
+            other arguments move up, as in ``fit("CR2")``.
         cov_type : str, optional
             ``"auto"`` for the error and the tests that `diagnose` advises. Or
             ``"robust"``, ``"cluster"``, ``"CCV"``, ``"TSCB"``, ``"CCV-BC"``, ``"CR2"``, ``"CR3"``,
@@ -131,20 +156,22 @@ class LinearModel(ClusterModel, WLS):
             besides.
         """
         if method not in ("pinv", "qr"):
+            names = [registry.AUTO, *(entry.name for entry in registry.ESTIMATORS)]
+            hint = "" if _is_cov_type(method) else suggestion(method, names)
             raise InputError(
-                f"method must be 'pinv' or 'qr', not {method!r}. To choose a covariance, write "
-                "fit(cov_type=...). TSCB's own method goes in cov_kwds."
+                f"method must be 'pinv' or 'qr', not {method!r}.{hint} To choose a covariance, "
+                "write fit(cov_type=...). TSCB's own method goes in cov_kwds."
             )
         if self._sample is not None and self.endog.ndim > 1:
             classical = cov_type is None or registry.estimator(cov_type).classical
             if not classical or self._sample.design.groups:
                 raise InputError("This covariance needs a single outcome. Fit one at a time.")
-            return super().fit(method, use_t=use_t)
+            return labelled(super().fit(method, use_t=use_t)._results)
         base = None if self._sample is None else self._sample.design
         result = self._fit(base, cov_type, cov_kwds, use_t, kwargs)
         if method == "qr" and not self._absorbed:
             self.effects = np.linalg.qr(self.wexog)[0].T @ self.wendog
-        return RegressionResultsWrapper(result)
+        return labelled(result)
 
     def predict(self, params: Array, exog: Any = None) -> Array:
         """Return the linear prediction. In the sample it includes the absorbed effects."""
@@ -160,9 +187,12 @@ class LinearModel(ClusterModel, WLS):
 
     def loglike(self, params: Array, *args: Any, **kwargs: Any) -> float:
         """Return the Gaussian log-likelihood, with the absorbed effects at their estimates."""
-        if self._absorbed:
-            return WLS.loglike(self, params)
-        return super().loglike(params, *args, **kwargs)
+        if not self._absorbed:
+            return super().loglike(params, *args, **kwargs)
+        if not isinstance(self, OLS):
+            return WLS.loglike(self, params, *args, **kwargs)
+        within = SimpleNamespace(endog=self.wendog, exog=self.wexog, nobs=self.nobs)
+        return OLS.loglike(within, params, *args, **kwargs)
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> Any:
         """Fit with a penalty, as statsmodels does. No clustered errors come with it."""

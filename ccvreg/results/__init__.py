@@ -6,6 +6,7 @@ from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ccvreg.results._base import Intervals
 from ccvreg.results._rows import RowResults
+from ccvreg.results._saving import _saver  # noqa: F401  Pickles look for it here.
 
 __all__ = ["CausalClusterOLSResults", "CausalClusterWLSResults"]
 
@@ -27,7 +28,14 @@ class CausalClusterOLSResults(RowResults, OLSResults, Intervals):
     def el_test(self, *args: Any, **kwargs: Any) -> Any:
         """Run statsmodels' empirical likelihood test, which assumes independent rows."""
         self._refuse_absorbed("el_test")
+        self._refuse_ours("el_test", "Use t_test or f_test.")
         return super().el_test(*args, **kwargs)
+
+    def conf_int_el(self, *args: Any, **kwargs: Any) -> Any:
+        """Return statsmodels' empirical likelihood interval, which assumes independent rows."""
+        self._refuse_absorbed("conf_int_el")
+        self._refuse_ours("conf_int_el", "Use conf_int.")
+        return super().conf_int_el(*args, **kwargs)
 
 
 class CausalClusterWLSResults(RowResults, RegressionResults, Intervals):

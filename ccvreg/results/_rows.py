@@ -6,27 +6,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import RegressionResults, RegressionResultsWrapper
+from statsmodels.regression.linear_model import RegressionResults
 
 from ccvreg import _storage
-from ccvreg._arrays.absorb import predict_effects
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN
 from ccvreg._design.columns import for_prediction
 from ccvreg._design.formula import SPEC
-from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._design.spec import Design, named_effect
+from ccvreg._design.rows import from_polars
+from ccvreg._design.spec import Design
 from ccvreg._evidence.levels import Level
 from ccvreg._inference import notes
 from ccvreg._inference.analysis import Analysis, Inference
-from ccvreg._notes import counted, warn
+from ccvreg._notes import warn
 from ccvreg.diagnosis._following import coefficient_tests
-from ccvreg.exceptions import DataWarning, FewClustersWarning, InputError, NotApplicableError
-from ccvreg.results import _summary
-from ccvreg.results._base import InferenceMixin
+from ccvreg.exceptions import FewClustersWarning, InputError, NotApplicableError
+from ccvreg.results import _nested, _predictions, _saving, _summary
+from ccvreg.results._inherited import InheritedMixin
+from ccvreg.results._outsiders import ignores_effects, is_ours
 
 
-class RowResults(InferenceMixin):
+class RowResults(InheritedMixin):
     """Listed before statsmodels' results class."""
 
     _design: Design | None
@@ -58,7 +58,7 @@ class RowResults(InferenceMixin):
 
     def _refit(self, inference: Inference) -> Any:
         assert self._design is not None
-        return RegressionResultsWrapper(self._create(self.model, self._design, inference))
+        return _saving.labelled(self._create(self.model, self._design, inference))
 
     def _at_level(self, level: Level) -> Any:
         assert self._design is not None
@@ -142,33 +142,24 @@ class RowResults(InferenceMixin):
         return _summary.extend_second(super().summary2(*args, **kwargs), self._inference)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
-        """Predict the outcome, absorbed effects included. An unseen level gives NaN."""
+        """Predict the outcome, absorbed effects included. It is NaN if the sample cannot tell."""
+        fit = self._inference.fit
         if exog is None or not self.model._absorbed:
-            return super().predict(self._new_data(exog, transform), transform, *args, **kwargs)
-        exog = from_polars(exog)
-        if self._design is None or not isinstance(exog, pd.DataFrame | Mapping):
+            exog = self._new_data(exog, transform)
+            predicted = super().predict(exog, transform, *args, **kwargs)
+            if exog is None or not fit.null.size:
+                return predicted
+            rows = self._transform_predict_exog(exog, transform)[0]
+            return predicted * _predictions.determined(fit, rows)
+        frame = _predictions.as_frame(exog)
+        if self._design is None or frame is None:
             raise NotApplicableError(
                 "With absorbed effects, predict needs the fit's data, and a frame that holds the "
                 "regressors and the effects' columns."
             )
-        frame = pd.DataFrame(exog)
         x = self._regressors(self._new_data(frame, transform), transform)
-        effects = self._design.absorbed
-        new = [named_effect(effect.name, RowMap.of_frame(frame)) for effect in effects]
-        codes = [
-            np.append(pd.Index(old.labels, tupleize_cols=False).get_indexer(now.labels), -1)[
-                now.codes
-            ]
-            for old, now in zip(effects, new, strict=True)
-        ]
-        total = predict_effects(effects, self.fittedvalues - self.model.exog @ self.params, codes)
-        if unknown := np.isnan(total).sum():
-            warn(
-                f"The prediction is NaN in {counted(unknown, 'row')}, whose absorbed effects the "
-                "sample does not determine.",
-                DataWarning,
-            )
-        return pd.Series(x @ self.params + total, index=frame.index)
+        predicted = _predictions.with_effects(self, self._design.absorbed, frame, x)
+        return pd.Series(predicted, index=frame.index)
 
     def _regressors(self, frame: pd.DataFrame, transform: bool) -> Array:
         if transform and hasattr(self.model, "formula"):
@@ -184,8 +175,8 @@ class RowResults(InferenceMixin):
         if not hasattr(self.model.data, SPEC):
             raise NotApplicableError(
                 "The formula could not be evaluated when these results were loaded: their data "
-                "were removed, or it uses a function that cannot be saved. Refit, or pass the "
-                "regressors themselves with transform=False."
+                "were removed, or it uses something that cannot be saved or has changed. Refit, "
+                "or pass the regressors themselves with transform=False."
             )
         return for_prediction(exog)
 
@@ -210,13 +201,66 @@ class RowResults(InferenceMixin):
         prediction.df = df
         if self.use_t:
             prediction.dist_args = (df,)
+        if exog is not None and self._inference.fit.null.size:
+            rows = self._transform_predict_exog(exog, transform)[0]
+            if len(rows) != len(prediction.predicted):
+                rows = rows[~np.isnan(rows).any(axis=1)]
+            known = _predictions.determined(self._inference.fit, rows)
+            prediction.predicted = prediction.predicted * known
+            prediction.var_pred = prediction.var_pred * known
         return prediction
 
     def _refuse_absorbed(self, what: str) -> None:
         if self.model._absorbed:
-            raise NotApplicableError(
-                f"{what} would ignore the absorbed effects. Enter them as dummies, with C(...)."
-            )
+            raise ignores_effects(what)
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """Test a `restricted` fit against this one. Return F, its p-value and the restrictions.
+
+        Under ``"cluster"`` and ccvreg's own covariances it is `f_test` of what was left out.
+        """
+        if not is_ours(self._inference):
+            return super().compare_f_test(restricted)
+        matrix = _nested.restrictions(self, restricted)
+        test = self.f_test(matrix)
+        return float(np.squeeze(test.fvalue)), float(test.pvalue), float(len(matrix))
+
+    def compare_lr_test(self, restricted: Any, large_sample: bool = False) -> Any:
+        """Run statsmodels' likelihood ratio test, unless the covariance is one that it ignores."""
+        self._refuse_ours("compare_lr_test", "Use compare_f_test, which follows it.")
+        return super().compare_lr_test(restricted, large_sample)
+
+    def compare_lm_test(self, restricted: Any, demean: bool = True, use_lr: bool = False) -> Any:
+        """Run statsmodels' score test, unless the covariance is one that it gets wrong."""
+        self._refuse_ours("compare_lm_test", "Use compare_f_test, which follows it.")
+        restricted = getattr(restricted, "_results", restricted)
+        if not self._inference.estimator.classical:
+            self._refuse_absorbed("A robust compare_lm_test")
+        if self.model._absorbed or getattr(restricted.model, "_absorbed", False):
+            _nested.restrictions(self, restricted)
+        return super().compare_lm_test(restricted, demean, use_lr)
+
+    @property
+    def uncentered_tss(self) -> float:
+        """The weighted sum of the squared outcomes, before any effects are absorbed."""
+        if self.model._absorbed and "uncentered_tss" not in self._cache:
+            whitened = self.model.whiten(self.model.endog)
+            self._cache["uncentered_tss"] = whitened @ whitened
+        return super().uncentered_tss
+
+    @property
+    def HC0_se(self) -> Array:
+        """The HC0 errors."""
+        return self._where_identified(super().HC0_se)
+
+    @property
+    def HC1_se(self) -> Array:
+        """The HC1 errors."""
+        return self._where_identified(super().HC1_se)
+
+    def _where_identified(self, errors: Array) -> Array:
+        fit = self._inference.fit
+        return np.where(fit.identified, errors, np.nan) if fit.absorbed else errors
 
     @property
     def cov_HC2(self) -> Array:
@@ -234,6 +278,18 @@ class RowResults(InferenceMixin):
         if name == "effects":  # anova_lm looks for it, and otherwise uses the raw regressors.
             self._refuse_absorbed("A sequential analysis of variance")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results to a path or an open file. If that fails, nothing is lost.
+
+        Parameters
+        ----------
+        fname : path or file
+            Where to write. A file that is there is replaced only once the new one is whole.
+        remove_data : bool
+            Whether to call `remove_data` first.
+        """
+        _saving.save(self, fname, remove_data)
 
     def remove_data(self) -> None:
         """Remove everything with a value per row. Tests and intervals still work."""

@@ -12,7 +12,7 @@ import pandas as pd
 from ccvreg._common import options
 from ccvreg._inference import registry
 from ccvreg._notes import listing, suggestion
-from ccvreg._report import grid
+from ccvreg._report import escape, grid
 from ccvreg._report.sheet import Cell, Row, Sheet, spanning
 from ccvreg.exceptions import InputError
 from ccvreg.tables import _columns
@@ -71,12 +71,19 @@ class Table:
         return self._sheet.as_latex(self.notes, caption, label)
 
     def as_frame(self) -> pd.DataFrame:
-        """Return the cells as they are printed, with the notes last, for a spreadsheet."""
+        """Return the cells as they are printed, with the notes last, for a spreadsheet.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe before it.
+        """
         sheet, blank = self._sheet, [""] * self.table.shape[1]
         rows = [row for row in sheet.rows if row is not sheet.names]
-        cells = [[str(cell) for cell in row.cells for _ in range(cell.span)] for row in rows]
-        index = [*(row.label for row in rows), *self.notes]
-        return pd.DataFrame([*cells, *[blank] * len(self.notes)], index, self.table.columns)
+        cells = [
+            [str(c) if c.number else escape.cell(str(c)) for c in row.cells for _ in range(c.span)]
+            for row in rows
+        ]
+        index = list(map(escape.cell, [*(row.label for row in rows), *self.notes]))
+        names = list(map(escape.cell, self.table.columns))
+        return pd.DataFrame([*cells, *[blank] * len(self.notes)], index, names)
 
     def _repr_html_(self) -> str:
         return self.as_html()

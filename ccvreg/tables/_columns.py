@@ -1,9 +1,10 @@
 """What a column of a paper's table needs from a fit, whether it is ccvreg's or statsmodels'."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.sandwich.classical import NONROBUST
 from ccvreg._estimators.sandwich.cluster import describe_cluster
+from ccvreg._families.base import Regression
 from ccvreg._inference import notes, registry
-from ccvreg._inference.analysis import Inference
+from ccvreg._inference.analysis import Inference, _identification
 from ccvreg._inference.cautions import about_fit
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
@@ -44,6 +46,8 @@ class Errors:
     """What to warn of, if these errors are used in a test."""
     pvalue: Callable[[Array], float] | None = None
     """For advised results, maps a contrast to its p-value."""
+    about_terms: Callable[[Array], Sequence[str]] = lambda shown: ()
+    """Maps the coefficients that are shown [K] to the remarks that name any of them."""
 
     @property
     def estimator(self) -> Estimator:
@@ -84,7 +88,9 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
     )
     model = getattr(results, "model", None)
     fit = None if source.ours is None else source.ours._inference.fit
-    params = np.asarray(results.params, dtype=float)
+    params = np.array(results.params, dtype=float)
+    if len(params[variances := _variance_components(results)]):
+        params[variances] *= results.scale
     names = fit.names if fit else getattr(results.params, "index", None)
     weights = getattr(model, "weights", None)
     return Column(
@@ -98,6 +104,11 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
         absorbed=fit.absorbed if fit else {},
         errors=tuple(errors),
     )
+
+
+def _variance_components(results: Any) -> slice:
+    """Return where a mixed model's parameters are variances, in units of the residual's."""
+    return slice(results.k_fe, None) if hasattr(results, "cov_re") else slice(0)
 
 
 def _is_linear(results: Any) -> bool:
@@ -166,6 +177,8 @@ def _errors(inference: Inference) -> Errors:
     units = {}
     if sums.assignment and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
         units[sums.assignment] = int(sums.arm_counts.sum())
+    unidentified = _identification(inference.fit)
+    general = [note for note in analysis.notes if note not in unidentified]
     few = not use_t and entry.needs_many_clusters
     return Errors(
         name=entry.name,
@@ -176,8 +189,17 @@ def _errors(inference: Inference) -> Errors:
         sampling=analysis.sampling if estimate.covered else None,
         treatment=sums.treatment.description if estimate.covered else "",
         units=units,
-        remarks=tuple(map(str, (*analysis.notes, *estimate.notes, *about_fit(inference)))),
+        remarks=tuple(map(str, (*general, *estimate.notes, *about_fit(inference)))),
+        about_terms=lambda shown: list(map(str, _identification(_only(inference.fit, shown)))),
         few_clusters=tuple(notes.normal_with_few(sums)) if few else (),
+    )
+
+
+def _only(fit: Regression, shown: Array) -> Regression:
+    """Cut `fit` to the coefficients that are `shown` [K], for notes that list them."""
+    names = tuple(compress(fit.names, shown))
+    return replace(
+        fit, names=names, params=fit.params[shown], basis=fit.basis[shown], null=fit.null[shown]
     )
 
 
@@ -194,12 +216,14 @@ def _as_advised(results: Any) -> Errors:
     """Describe advised results, whose stars follow each term's advised test."""
     inference = results._inference
     plain = _errors(inference) if inference.source else _as_fitted(results, inference.estimate)
-    remarks = (
-        *plain.remarks,
-        *notes.advised_tests(inference.fit, coefficient_tests(inference), True),
-    )
-    pvalue = partial(pvalue_of, inference)
-    return replace(plain, pvalue=pvalue, remarks=remarks, distribution="that of each advised test")
+
+    def about_terms(shown: Array) -> list[str]:
+        tests = list(compress(coefficient_tests(inference), shown))
+        own = notes.advised_tests(_only(inference.fit, shown), tests, True)
+        return [*plain.about_terms(shown), *own]
+
+    pvalue, distribution = partial(pvalue_of, inference), "that of each advised test"
+    return replace(plain, pvalue=pvalue, about_terms=about_terms, distribution=distribution)
 
 
 def _as_fitted(results: Any, estimate: Estimate) -> Errors:
@@ -225,7 +249,11 @@ def _plain_estimate(results: Any) -> Estimate:
     if entry and entry.namesake:
         method = describe_cluster(given.get("use_correction", True), len(results.params))
     df = getattr(results, "df_resid_inference", results.df_resid)
-    return Estimate(np.asarray(results.cov_params(), dtype=float), df, method)
+    cov, variances = np.array(results.cov_params(), dtype=float), _variance_components(results)
+    if len(cov[variances]):
+        cov[variances] = cov[:, variances] = np.nan
+        method += " The variances of the random effects are shown without errors."
+    return Estimate(cov, df, method)
 
 
 def _counted_clusters(results: Any) -> dict[str, int]:

@@ -1,14 +1,17 @@
 """The coefficients of a paper's table: which are shown, and their numbers."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
+from ccvreg._design.terms import split_top
 from ccvreg._inference import hypotheses
 from ccvreg._notes import listing, suggestion
 from ccvreg.exceptions import InputError
@@ -40,14 +43,18 @@ def entries(
     columns: Sequence[Column], keep: Sequence[str] | None, labels: Mapping[str, str]
 ) -> dict[str, list[Entry | None]]:
     """Return each row's label, with its entry in each column. Terms of one label share a row."""
-    names = list(dict.fromkeys(name for column in columns for name in column.names))
+    spelled = spellings([column.names for column in columns])
+    names = list(dict.fromkeys(spelled.values()))
+    places = [{spelled[name]: j for j, name in enumerate(column.names)} for column in columns]
     if keep is None:
         terms = sorted(names, key=lambda name: name in CONSTANTS)
     else:
         terms = list(dict.fromkeys(term for key in keep for term in _expand(key, names)))
     rows: dict[str, list[Entry | None]] = {}
     for term in terms:
-        contrasts = [_contrast(term, column, term in names) for column in columns]
+        contrasts = [
+            _contrast(term, *each, term in names) for each in zip(columns, places, strict=True)
+        ]
         if all(contrast is None for contrast in contrasts):
             raise InputError(
                 f"keep names {term!r}, which is no coefficient, factor or contrast of these "
@@ -64,10 +71,34 @@ def entries(
     return rows
 
 
+@lru_cache(maxsize=4096)
+def unordered(name: str) -> tuple[str, ...]:
+    """Return what ``x:z`` and ``z:x`` share, as do ``g^t`` and ``t^g``."""
+    return tuple(sorted(split_top(name, ":^")))
+
+
+def spellings(models: Sequence[Iterable[str]]) -> dict[str, str]:
+    """Map the names in `models` to the order of parts that came first.
+
+    Two orders within one model are two things.
+    """
+    first: dict[tuple[str, ...], str] = {}
+    found: dict[str, str] = {}
+    counts = [Counter(map(unordered, names)) for names in models]
+    twice = {key for count in counts for key in count if count[key] > 1}
+    for name in (name for names in models for name in names):
+        key = unordered(name)
+        found[name] = name if key in twice else first.setdefault(key, name)
+    return found
+
+
 def label_of(name: str, labels: Mapping[str, str]) -> str:
     """Return the user's label. A dummy takes its factor's, and an interaction its parts'."""
     if name in labels:
         return labels[name]
+    for key, label in labels.items():
+        if unordered(key) == unordered(name):
+            return label
     parts = name.split(":")
     if len(parts) > 1:
         named = [label_of(part, labels) for part in parts]
@@ -93,12 +124,12 @@ def _expand(key: str, names: Sequence[str]) -> list[str]:
         or variable_of(name) in forms
         or (name.startswith(f"C({key},") and ":" not in variable_of(name))
     ]
-    return found or [key]
+    return found or [name for name in names if unordered(name) == unordered(key)] or [key]
 
 
-def _contrast(term: str, column: Column, is_name: bool) -> Array | None:
-    if term in column.names:
-        return np.eye(1, len(column.names), column.names.index(term))[0]
+def _contrast(term: str, column: Column, places: Mapping[str, int], is_name: bool) -> Array | None:
+    if term in places:
+        return np.eye(1, len(column.names), places[term])[0]
     if not is_name:
         with suppress(InputError):
             matrix, values = hypotheses.constraints(term, column.names)
@@ -115,7 +146,7 @@ def _entry(column: Column, contrast: Array) -> Entry:
     for i, each in enumerate(column.errors):
         if isinstance(each, Errors):
             variance = weights @ each.estimate.cov[np.ix_(used, used)] @ weights
-            errors[i] = float(np.sqrt(variance)) if variance >= 0 else np.nan
+            errors[i] = np.nan if variance < 0 else each.estimate.error(contrast)
             covered = np.isin(used, each.estimate.covered)
             if each.estimator.design_based and not covered.all():
                 marks[i] = PARTLY if covered.any() else CLUSTERED

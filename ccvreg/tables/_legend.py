@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccvreg._common.types import Array
 from ccvreg._estimators.base import RestsOn
 from ccvreg._notes import listing
 from ccvreg._report.sheet import Cell, Row, spanning
@@ -37,15 +38,19 @@ class Legend:
             if any(cell.text not in ("", "No") for cell in cells):
                 rows.append(Row(label, cells))
 
-        for name in dict.fromkeys(name for column in columns for name in column.absorbed):
+        spelled = _entries.spellings([column.absorbed for column in columns])
+        absorbed = [{spelled[name] for name in column.absorbed} for column in columns]
+        for name in dict.fromkeys(spelled.values()):
             label = f"Fixed effects ({self._label(name)})"
-            add(label, ("Yes" if name in column.absorbed else "No" for column in columns))
+            add(label, ("Yes" if name in own else "No" for own in absorbed))
         add("Weighted", ("Yes" if column.weighted else "No" for column in columns))
         add("Observations", (f"{column.n_rows:,}" for column in columns))
         add("R²", (f"{c.r_squared:.3f}" if np.isfinite(c.r_squared) else "" for c in columns))
         for title, field in (("Clusters", "clusters"), ("Assignment units", "units")):
             counts = [[getattr(each, field) for each in column.found] for column in columns]
-            for name in dict.fromkeys(name for own in counts for each in own for name in each):
+            spelled = _entries.spellings([each for own in counts for each in own])
+            counts = [[{spelled[n]: c[n] for n in c} for c in own] for own in counts]
+            for name in dict.fromkeys(spelled.values()):
                 texts = (_distinct(f"{c[name]:,}" for c in own if name in c) for own in counts)
                 add(f"{title} ({self._label(name)})", texts)
         samplings = [[each.sampling for each in c.found if each.sampling] for c in columns]
@@ -84,15 +89,20 @@ class Legend:
             )
         if _entries.PARTLY in marks:
             out.append(f"{_entries.PARTLY} Only the treatment's part of this is design-based.")
+        visible = self._visible(rows)
         remarks = {
-            name: [remark for each in column.found for remark in each.remarks]
+            name: [
+                remark
+                for each in column.found
+                for remark in (*each.remarks, *each.about_terms(visible[name]))
+            ]
             for name, column in self.columns.items()
         }
         if stars is not None:
             out.append(self._stars(stars, levels))
             for name, each in self._bracket(stars).items():
                 remarks[name] += each.few_clusters
-        out += self._hidden(rows)
+        out += self._hidden(visible)
         where = _inverted(remarks)
         ordered = sorted(where, key=lambda text: text.startswith("Warning"))
         return [*out, *(self._about(where[text], text) for text in ordered)]
@@ -178,17 +188,32 @@ class Legend:
         distribution = "; ".join(
             distribution + self._in(names) for distribution, names in distributions.items()
         )
+        drawn = any(
+            "n_boot" in each.estimator.options and not each.estimator.design_based
+            for each in self._bracket(i).values()
+        )
+        caveat = (
+            " The bootstrap gives only the error, so these are not the p-values of a bootstrap "
+            "test, such as wild_bootstrap_test()."
+        )
         return (
             f"Stars mark two-sided p-values from the errors in {' '.join(BRACKETS[i])}: {key}."
             + f" Distribution: {distribution}." * bool(distributions)
+            + caveat * drawn
         )
 
-    def _hidden(self, rows: Mapping[str, Sequence[Entry | None]]) -> list[str]:
-        hidden = {}
+    def _visible(self, rows: Mapping[str, Sequence[Entry | None]]) -> dict[str, Array]:
+        """Mark the coefficients [K] of each column that some row shows."""
+        visible = {}
         for i, (name, column) in enumerate(self.columns.items()):
             own = [entry.contrast for row in rows.values() if (entry := row[i]) is not None]
-            shown = np.any(own, axis=0) if own else np.zeros(len(column.names), dtype=bool)
-            terms = np.array(column.names, dtype=object)
+            visible[name] = np.any(own, axis=0) if own else np.zeros(len(column.names), dtype=bool)
+        return visible
+
+    def _hidden(self, visible: Mapping[str, Array]) -> list[str]:
+        hidden = {}
+        for name, column in self.columns.items():
+            terms, shown = np.array(column.names, dtype=object), visible[name]
             partly = set(map(_entries.variable_of, terms[shown]))
             left = (
                 term if (variable := _entries.variable_of(term)) in partly else variable

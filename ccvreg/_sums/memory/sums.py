@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
 from ccvreg._common.types import Array
 from ccvreg._design import ids
@@ -112,7 +114,10 @@ class ModelSums(RowSums):
         super().__init__(family, working, exog, design)
         self.notes = (*design.notes, *(n for g in design.groupings for n in ids.look_alikes(g)))
         if self.units is not None and len(design.groups) == 1:
-            arm = self.assigned[1]
+            try:
+                arm = self.assigned[1]
+            except NotApplicableError:  # What needs the treatment will say why there is none.
+                arm = np.zeros(working.fit.n_rows, np.intp)
             self.units, notes = ids.assignment_units(self.units, design.groups[0], arm)
             self.notes += notes
 

@@ -1,0 +1,74 @@
+"""Predictions for new rows: their absorbed effects, and which of them the sample determines."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._arrays.absorb import predict_effects
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.types import Array
+from ccvreg._design.rows import RowMap, from_polars
+from ccvreg._design.spec import named_effect
+from ccvreg._families.base import Regression
+from ccvreg._notes import counted, listing, warn
+from ccvreg.exceptions import DataWarning, InputError
+
+
+def as_frame(data: Any) -> pd.DataFrame | None:
+    """Read a frame, a dict of columns or of single values, one row, or a list of such dicts."""
+    data = from_polars(data)
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        single = not any(map(np.ndim, data.values()))
+        try:
+            return pd.DataFrame([dict(data)] if single else dict(data))
+        except ValueError as error:
+            raise InputError(f"The new data do not form a table ({error}).") from error
+    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    named = isinstance(data, np.ndarray) and data.dtype.names
+    return pd.DataFrame(data) if records or named or isinstance(data, pd.DataFrame) else None
+
+
+def determined(fit: Regression, x: Array, expected: Any = 0, rounding: Any = 0) -> Array:
+    """Return 1 for each row of `x` [n, K] that the sample can predict. Warn of the rest, as NaN.
+
+    A row must obey the ties among collinear columns: ``x @ fit.null`` must be as `expected`.
+    """
+    size = np.abs(x) @ (np.abs(fit.null) + 1e-6 * ~fit.identified[:, None])
+    broken = np.abs(x @ fit.null - expected) > 1e-6 * (size + rounding)
+    unknown = broken.any(axis=1)
+    if unknown.any():
+        involved = (np.abs(fit.null[:, broken.any(axis=0)]) > 1e-12).any(axis=1)
+        warn(
+            f"The prediction is NaN in {counted(unknown.sum(), 'row')}, which the sample does not "
+            f"determine, since it cannot identify {listing(np.array(fit.names)[involved])}.",
+            DataWarning,
+        )
+    return np.where(unknown, np.nan, 1)
+
+
+def with_effects(results: Any, effects: Sequence[Grouping], frame: pd.DataFrame, x: Array) -> Array:
+    """Predict the rows of `frame`, whose regressors are `x`, with their absorbed `effects`."""
+    fit, exog, rows = results._inference.fit, results.model.exog, RowMap.of_frame(frame)
+    codes = []
+    for old in effects:
+        new = named_effect(old.name, rows)
+        found = pd.Index(old.labels, tupleize_cols=False).get_indexer(
+            pd.Index(new.labels, tupleize_cols=False)
+        )
+        codes.append(np.append(found, -1)[new.codes])
+    total = predict_effects(effects, results.fittedvalues - exog @ results.params, codes)
+    if unknown := np.isnan(total).sum():
+        warn(
+            f"The prediction is NaN in {counted(unknown, 'row')}, whose absorbed effects the "
+            "sample does not determine.",
+            DataWarning,
+        )
+    if fit.null.size:  # A column that the effects absorb must have the value of its level.
+        ties = exog @ fit.null
+        expected = np.column_stack([predict_effects(effects, tie, codes) for tie in ties.T])
+        total = total * determined(fit, x, expected, np.abs(ties).max(axis=0))
+    return x @ results.params + total
