@@ -8,14 +8,15 @@ from scipy import sparse
 
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import chunks, group_sum
-from ccvreg._common.extras import require
+from ccvreg._arrays.reduced import SPARSE_COST, Reduced
 from ccvreg._common.types import Array
 from ccvreg.exceptions import ConvergenceError
 
 MAX_DIRECT = 1500
-"""If all effects but the largest have at most this many levels, they are solved for exactly."""
+"""If all effects but the largest have more levels than this, they are solved for by iteration."""
 
-_MAX_ITERATIONS = 10_000
+_QUICK = 3e9
+"""So are fewer, if solving directly would take more multiplications than this."""
 
 
 def count_levels(effects: Sequence[Grouping], intercept: bool) -> int:
@@ -24,7 +25,13 @@ def count_levels(effects: Sequence[Grouping], intercept: bool) -> int:
 
 
 def is_iterative(effects: Sequence[Grouping]) -> bool:
-    return sum(sorted(effect.size for effect in effects)[:-1]) > MAX_DIRECT
+    if len(effects) < 2:
+        return False
+    *others, largest = sorted(effect.size for effect in effects)
+    n_rows, levels = len(effects[0].codes), sum(others)
+    met = sum(min(size, n_rows / largest) for size in others)  # By each of the largest's levels.
+    work = largest * min(levels**2, SPARSE_COST * met**2)
+    return levels > MAX_DIRECT or (levels > MAX_DIRECT / 5 and work > _QUICK)
 
 
 def absorb(table: Array, effects: Sequence[Grouping], weights: Array | None) -> Array:
@@ -32,82 +39,58 @@ def absorb(table: Array, effects: Sequence[Grouping], weights: Array | None) -> 
 
     A column that the effects explain fully becomes exactly zero.
     """
-    means = np.average(table, axis=0, weights=weights)
+    means = table.mean(axis=0) if weights is None else weights @ table / weights.sum()
     table -= means
-    spread = np.sqrt(np.einsum("np,np->p", table, table) / len(table))
+    spread = _spread(table)
     largest, *others = sorted(effects, key=lambda effect: -effect.size)
-    if is_iterative(effects):
-        scale = np.where(spread > 0, spread, 1)
-        table[:] = _iterate(table / scale, effects, weights) * scale
+    if others:
+        reduced, iterative = Reduced(largest, others, weights), is_iterative(effects)
+        _remove_several(table, reduced, largest, others, weights, spread if iterative else None)
+        left = _spread(table)
+        if iterative and (again := left < 0.01 * spread).any():
+            part = table[:, again]  # What is left of these is small beside the solver's tolerance.
+            _remove_several(part, reduced, largest, others, weights, left[again])
+            table[:, again], left[again] = part, _spread(part)
     else:
-        weight_sum = np.bincount(largest.codes, weights, largest.size)
         totals = group_sum(table, largest.codes, largest.size, weights)
-        if others:
-            totals -= _remove_others(table, totals, weight_sum, largest, others, weights)
-        _subtract(table, largest, totals / weight_sum[:, None])
-    left = np.sqrt(np.einsum("np,np->p", table, table) / len(table))
-    tolerance = 1e-7 if is_iterative(effects) else 1e-10
-    table[:, left <= tolerance * spread + 1e-15 * np.abs(means)] = 0
+        _subtract(table, largest, totals / np.bincount(largest.codes, weights)[:, None])
+        left = _spread(table)
+    table[:, left <= 1e-10 * spread + 1e-15 * np.abs(means)] = 0
     return means
+
+
+def _spread(table: Array) -> Array:
+    return np.sqrt(np.einsum("np,np->p", table, table) / len(table))
 
 
 def _subtract(table: Array, effect: Grouping, values: Array) -> None:
     for column, levels in zip(table.T, np.ascontiguousarray(values.T), strict=True):
         for rows in chunks(len(table)):
-            column[rows] -= levels[effect.codes[rows]]
+            column[rows] -= levels.take(effect.codes[rows], mode="clip")
 
 
-def _remove_others(
+def _remove_several(
     table: Array,
-    totals: Array,
-    weight_sum: Array,
+    reduced: Reduced,
     largest: Grouping,
     others: Sequence[Grouping],
     weights: Array | None,
-) -> Array:
-    """Solve for the smaller effects by a Schur complement, and subtract them from `table`.
-
-    Return what that takes from the largest effect's `totals`.
-    """
-    link = sparse.hstack([_crosstab(largest, effect, weights) for effect in others], format="csr")
-    gram = np.block([[_crosstab(a, b, weights).toarray() for b in others] for a in others])
-    scale = 1 / np.sqrt(np.diag(gram))
-    shares = sparse.diags(1 / weight_sum) @ link
-    schur = (gram - (link.T @ shares).toarray()) * np.outer(scale, scale)
+    spread: Array | None,
+) -> None:
+    """Solve directly, or by iteration to a share of the columns' `spread`, and subtract."""
+    weight_sum = reduced.weight_sum[:, None]
+    means = group_sum(table, largest.codes, largest.size, weights) / weight_sum
     right = np.vstack([group_sum(table, e.codes, e.size, weights) for e in others])
-    right = (right - shares.T @ totals) * scale[:, None]
-    values, vectors = np.linalg.eigh(schur)
-    kept = values > 1e-11
-    solution = (vectors[:, kept] / values[kept]) @ (vectors[:, kept].T @ right) * scale[:, None]
+    right -= reduced.link.T @ means
+    if spread is None:
+        root = reduced.root()
+        solution = root @ (root.T @ right)
+    else:
+        solution = reduced.iterate(right, spread * np.sqrt(weight_sum.sum()))
     ends = np.cumsum([effect.size for effect in others])
     for effect, part in zip(others, np.split(solution, ends[:-1]), strict=True):
         _subtract(table, effect, part)
-    return link @ solution
-
-
-def _crosstab(first: Grouping, second: Grouping, weights: Array | None) -> Any:
-    shape = first.size, second.size
-    if first is second:
-        return sparse.diags(np.bincount(first.codes, weights, first.size).astype(float))
-    if first.size * second.size <= len(first.codes):
-        table = np.bincount(first.codes * second.size + second.codes, weights, shape[0] * shape[1])
-        return sparse.csr_matrix(table.reshape(shape).astype(float))
-    values = np.ones(len(first.codes)) if weights is None else weights
-    return sparse.csr_matrix((values, (first.codes, second.codes)), shape)
-
-
-def _iterate(table: Array, effects: Sequence[Grouping], weights: Array | None) -> Array:
-    purpose = f"Absorbing two effects of more than {MAX_DIRECT:,} levels each"
-    demean = require("pyfixest.core.demean", "hdfe", purpose).demean_within
-    codes = np.column_stack([effect.codes for effect in effects]).astype(np.uint32)
-    weights = np.ones(len(table)) if weights is None else weights / weights.mean()
-    residuals, converged, _ = demean(table, codes, weights, tol=1e-11, maxiter=_MAX_ITERATIONS)
-    if not converged:
-        raise ConvergenceError(
-            f"Absorbing the fixed effects did not converge in {_MAX_ITERATIONS:,} iterations. "
-            "They are very weakly connected: absorb fewer, or coarser ones."
-        )
-    return residuals
+    _subtract(table, largest, means - reduced.link @ solution / weight_sum)
 
 
 def predict_effects(effects: Sequence[Grouping], total: Array, codes: Sequence[Array]) -> Array:

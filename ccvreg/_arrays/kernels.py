@@ -36,11 +36,27 @@ def joined(parts: Sequence[_Arrays]) -> _Arrays:
 def group_sum(values: Array, codes: Array, n_groups: int, scale: Array | None = None) -> Array:
     """Sum `values` [n, P], times `scale` [n], by group: [n_groups, P]."""
     total = np.zeros((values.shape[1], n_groups))
+    if _comes_in_runs(codes):
+        for rows in chunks(len(codes)):
+            part = codes[rows]
+            starts = np.append(0, np.flatnonzero(part[1:] != part[:-1]) + 1)
+            for sums, column in zip(total, values[rows].T, strict=True):
+                scaled = column if scale is None else column * scale[rows]
+                np.add.at(sums, part[starts], np.add.reduceat(scaled, starts, dtype=float))
+        return total.T
     for rows in chunks(len(codes), n_groups):
         for j, column in enumerate(values[rows].T):
             scaled = column if scale is None else column * scale[rows]
             total[j] += _add_up(scaled, codes[rows], n_groups)
     return total.T
+
+
+def _comes_in_runs(codes: Array) -> bool:
+    """Tell whether many rows look sorted by group. Summing each run is then the faster way."""
+    if len(codes) < _CHUNK:
+        return False
+    step = len(codes) // 500 | 1
+    return np.count_nonzero(codes[1::step][:400] != codes[::step][:400]) < 50
 
 
 def _add_up(values: Array, codes: Array, n_groups: int) -> Array:

@@ -1,6 +1,7 @@
 """Operations on covariance matrices that do not depend on units of measurement."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ccvreg._common.types import Array
 
@@ -24,6 +25,21 @@ def whiten(covariance: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
     kept = values > tolerance
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
     return inverse[:, None] * vectors / roots, scale[:, None] * vectors * roots
+
+
+def inverse_root(gram: Array, squares: Array) -> Array:
+    """Return R [P, rank] with R' `gram` R = I, by Cholesky's method with pivoting.
+
+    A column counts as collinear when what is left of it is tiny beside its entry of `squares`.
+    """
+    scale = 1 / np.sqrt(squares)
+    scaled = gram * scale * scale[:, None]
+    root = np.zeros((len(gram), 0))
+    if scaled.diagonal().max() > 1e-10:
+        triangle, pivots, rank, _ = lapack.dpstrf(scaled.T, 1e-10, overwrite_a=True)
+        root = np.zeros((len(gram), rank))
+        root[pivots[:rank] - 1] = np.triu(lapack.dtrtri(triangle[:rank, :rank])[0])
+    return root * scale[:, None]
 
 
 def raise_nonpositive(variance: Array, hc0: Array, cr0: Array) -> Array | None:

@@ -75,15 +75,16 @@ def _levels(
 ) -> Iterator[Level]:
     some = sample_rows(len(values))
     units = np.arange(len(values)) if clusters is None else clusters.codes
-    periods = [p for p in periods if is_set_in(values[some], units[some], p.sample if p else None)]
+    seen, sampled = values[some], compact(units[some], int(units.max()) + 1)[0]
+    periods = [p for p in periods if is_set_in(seen, sampled, p.sample if p else None)]
     for each in candidates if periods else ():
-        tried = _filled(each.sample.codes, compact(units[some], int(units.max()) + 1)[0])
+        tried = _filled(each.sample.codes, sampled)
         if tried is None or (each.sample.size == len(some) and len(values) > 300_000):
             continue
+        if clusters and each.name == clusters.name and tried.max() == sampled.max():
+            continue
         for period in periods:
-            if period is each or not is_set_in(
-                values[some], tried, period.sample if period else None
-            ):
+            if period is each or not is_set_in(seen, tried, period.sample if period else None):
                 continue
             time, codes = period.levels if period else None, _filled(each.levels.codes, units)
             if codes is None or not 2 < codes.max() + 1 <= units.max():

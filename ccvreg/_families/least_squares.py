@@ -19,15 +19,23 @@ _GRAM_CONDITION = 1e5
 
 def demean(data: Data) -> tuple[Array, Array]:
     """Return the regressors and the outcome net of the effects."""
-    varying = [j for j in range(data.exog.shape[1]) if j != data.constant]
-    table = np.empty((len(data.endog), len(varying) + 1), order="F")
-    table[:, :-1], table[:, -1] = data.exog[:, varying], data.endog
-    means = absorb(table, data.effects, data.weights)
-    if data.constant is not None:  # The intercept is then the mean effect, as in Stata.
-        table += means * np.append(table[:, :-1].any(axis=0), True)
-    x = np.array(data.exog, order="F")
-    x[:, varying] = table[:, :-1]
-    return x, table[:, -1].copy()
+    table = np.empty((len(data.endog), data.exog.shape[1] + 1), order="F")
+    for rows in chunks(len(table)):
+        table[rows, :-1] = data.exog[rows]
+    table[:, -1] = data.endog
+    if data.constant is None:
+        absorb(table, data.effects, data.weights)
+        return table[:, :-1], table[:, -1]
+    swap = [0, data.constant]  # With the constant first, the rest are one block.
+    if data.constant:
+        table[:, swap] = table[:, swap[::-1]]
+    rest = table[:, 1:]
+    means = absorb(rest, data.effects, data.weights)
+    # The intercept is then the mean effect, as in Stata.
+    rest += means * [*(column[0] != 0 or column.any() for column in rest.T[:-1]), True]
+    if data.constant:
+        table[:, swap] = table[:, swap[::-1]]
+    return table[:, :-1], table[:, -1]
 
 
 def least_squares(data: Data) -> Working:
@@ -53,7 +61,7 @@ def least_squares(data: Data) -> Working:
     scale = np.where(flat, 1, np.sqrt(np.diag(gram)))
 
     values, vectors = _spectrum(x, root, gram, scale)
-    kept = values > (1e-6 if is_iterative(data.effects) else RANK_TOLERANCE) * values.max()
+    kept = values > (1e-8 if is_iterative(data.effects) else RANK_TOLERANCE) * values.max()
     rotation = vectors[:, kept] / values[kept] / scale[:, None]
     rank = rotation.shape[1]
     for rows in chunks(n_rows):

@@ -39,3 +39,11 @@ def census(n_rows=None):
     if n_rows is None:
         return data
     return data.sample(n_rows, replace=True, random_state=0, ignore_index=True)
+
+
+def row(case, ours, rival, theirs, most, unit="s"):
+    """Print a line of a table in docs/speed.md. `most` is the target ratio, if there is one."""
+    ratio = ours / theirs
+    target = "" if most is None else f"{most:.2g}{'' if ratio <= most else ', MISSED'}"
+    cells = [case, f"{ours:.3g} {unit}", f"{rival}: {theirs:.3g} {unit}", f"{ratio:.2g}", target]
+    print(f"| {' | '.join(cells)} |", flush=True)

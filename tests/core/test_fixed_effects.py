@@ -76,7 +76,7 @@ def test_against_pyfixest(data, monkeypatch, weights, effects, balanced, most_di
 
 def test_no_convergence_raises(data, monkeypatch):
     monkeypatch.setattr("ccvreg._arrays.absorb.MAX_DIRECT", 0)
-    monkeypatch.setattr("ccvreg._arrays.absorb._MAX_ITERATIONS", 1)
+    monkeypatch.setattr("ccvreg._arrays.reduced._MAX_ITERATIONS", 1)
     data["h"] = np.random.default_rng(5).integers(300, size=len(data))
     with pytest.raises(ccvreg.ConvergenceError, match="did not converge"):
         ccvreg.ols("y ~ w | g + f + h", data)
