@@ -1,8 +1,13 @@
-"""Progress bars that appear only when someone is watching and waiting."""
+"""Progress bars that appear only when someone is watching, and notice of long work."""
 
 import sys
 from collections.abc import Iterable
 from typing import Any
+
+from ccvreg._notes import counted, warn
+from ccvreg.exceptions import CcvregWarning
+
+_PATIENCE = 60
 
 
 def progress(
@@ -15,3 +20,10 @@ def progress(
     return tqdm(
         items, desc=description, total=total, delay=1.0, leave=False, disable=not (show and watched)
     )
+
+
+def announce(seconds: float, work: str, remedy: str) -> None:
+    """Warn before `work` starts, if it is expected to take over a minute."""
+    if seconds > _PATIENCE:
+        time = counted(round(seconds / 60), "minute") if seconds < 7200 else "hours"
+        warn(f"{work}, which may take {time}. {remedy}", CcvregWarning)

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -156,11 +157,56 @@ def test_effects_with_too_many_levels_are_absorbed_afresh(monkeypatch, name):
     assert_allclose(case.fit("CR3").bse[plain.SLOPES], expected[plain.SLOPES])
     check_pairs(case)
     check_influence(case)
-    with pytest.raises(ccvreg.NotApplicableError, match="The limits are 2 levels.*CR3"):
+    with pytest.raises(ccvreg.NotApplicableError, match="at most 4 levels.*CR3"):
         case.fit("CR2")
     monkeypatch.setattr(refits, "MAX_REFITS", 6)
     with pytest.raises(ccvreg.NotApplicableError, match="7 clusters, and the limit is 6"):
         case.fit("CR3")
+
+
+@pytest.fixture
+def by_products(monkeypatch):
+    """Apply the hat blocks to vectors however few the levels are."""
+    monkeypatch.setattr(within, "_FEW_LEVELS", 0)
+    monkeypatch.setattr(refits, "costs", lambda *args: (np.inf, np.inf))
+    monkeypatch.setattr(within, "Expansion", None)
+
+
+@pytest.mark.parametrize("sizes", [(7, 14, 36), (30, 1, 9)])
+def test_hat_blocks_applied_to_vectors(by_products, case, sizes):
+    case = Case(panel(3, *sizes), case.effects, case.weighted)
+    check_cr2(case, 1e-7)
+    assert_allclose(case.cov(case.fit("CR3")), plain.cr3(case), rtol=1e-7)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("name", ["crossed", "two-way", "two crossed", "nested and crossed"])
+@pytest.mark.parametrize("sizes", [(6, 100, 160), (30, 20, 30)])
+def test_many_crossing_levels_of_which_some_lie_in_one_cluster(name, weighted, sizes):
+    data, rng = panel(4, *sizes), np.random.default_rng(0)
+    data["t"] = np.where(data.index % 9 == 0, 1000 + data.g, rng.integers(250, size=len(data)))
+    case = Case(data.assign(weight=data.weight**2), name, weighted)
+    check_cr2(case, 1e-7)
+    assert_allclose(case.cov(case.fit("CR3")), plain.cr3(case), rtol=1e-7)
+
+
+def test_long_work_is_announced_before_it_starts(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers([5000, 9000, 8000], size=(40_000, 3)), columns=list("gab"))
+    model = ccvreg.ols("y ~ x | a + b", data.assign(x=data.a % 7 * data.g, y=data.b), groups="g")
+    monkeypatch.setattr(refits, "refit_rows", None)
+    with (
+        warnings.catch_warnings(),
+        pytest.raises(ccvreg.CcvregWarning, match="may take .* minutes"),
+    ):
+        warnings.simplefilter("error")
+        model.fit(cov_type="CR3")
+
+
+def test_cr2_refuses_what_memory_cannot_hold(monkeypatch):
+    monkeypatch.setattr(cr2, "available_memory", lambda: 100)
+    with pytest.raises(ccvreg.NotApplicableError, match="5 absorbed levels of t, but needs"):
+        Case(panel(), "crossed").fit("CR2")
 
 
 def test_the_wild_covariance_is_cr0_over_all_patterns(case):

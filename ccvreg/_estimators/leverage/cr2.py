@@ -5,29 +5,36 @@ independent with equal variance. With fixed effects B is singular, and its pseud
 (Pustejovsky and Tipton, 2018).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ccvreg._arrays.matrices import flip, outer_sum
+from ccvreg._common.memory import available_memory, in_words
+from ccvreg._common.progress import announce
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
 from ccvreg._estimators.leverage.cr2_weights import compress_weighted
+from ccvreg._estimators.leverage.crossed import Blocks, Crossed
 from ccvreg._estimators.leverage.influence import lone_cluster_notes
+from ccvreg._estimators.leverage.lanczos import Ritz
+from ccvreg._estimators.leverage.refits import SECOND
 from ccvreg._estimators.leverage.satterthwaite import Adjusted, Satterthwaite
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
 from ccvreg._notes import listing
 from ccvreg._sums.base import Sums, needs_rows
 from ccvreg.exceptions import NotApplicableError
 
-MAX_NUMBERS = 300_000_000
-"""The most numbers kept for the degrees of freedom when absorbed effects become columns."""
+_Factors = tuple[Array, Array, Array | None]
+"""The first three fields of `Adjusted`."""
 
-# A run of clusters in the eigenvectors of B: its eigenvalues, û, z = ω x, and the two factors.
-_Spectral = tuple[slice, Array, Array, Array, Array, Array | None]
+_Spectral = tuple[slice, Array, Array, Array, Callable[[Array, Array], _Factors]]
+"""A run of clusters in the eigenvectors of B: its eigenvalues, û, z = ω x, and a function that
+gives the factors from z and the adjustment's eigenvalues."""
 
 
 def cr2(sums: Sums) -> Estimate:
@@ -37,7 +44,10 @@ def cr2(sums: Sums) -> Estimate:
     scores, parts = within.scores.copy(), []
     total, unseen = np.zeros((rank, rank)), np.zeros((rank, rank))
     weighted = sums.has_rows and np.ptp(within.weights) > 0
-    for run, values, resid, z, left, right in (_weighted if weighted else _plain)(within):
+    spectra = _weighted(within) if weighted else _plain(within)
+    if within.by_products and (weighted or within.crossed):
+        spectra = _by_products(within, weighted)
+    for run, values, resid, z, factors in spectra:
         z = z[..., :rank]
         regular = values > SINGULAR
         stretch = regular / np.sqrt(np.where(regular, values, 1))
@@ -45,15 +55,7 @@ def cr2(sums: Sums) -> Estimate:
         if rank:
             total += outer_sum(z)
             unseen += outer_sum(z[~regular])
-        factor = stretch[..., None]
-        parts.append(
-            Adjusted(
-                z * regular[..., None],
-                factor * left,
-                None if right is None else factor * right,
-                stretch.max(axis=1) > 10,
-            )
-        )
+        parts.append(Adjusted(*factors(z * regular[..., None], stretch), stretch.max(axis=1) > 10))
     seen, lost = (np.einsum("ks,ks->k", basis @ square, basis) for square in (total, unseen))
     notes = lone_cluster_notes(within, lost / np.where(seen > 0, seen, 1), "CR2")
     test_df = Satterthwaite(basis, tuple(parts))
@@ -70,17 +72,17 @@ def cr2(sums: Sums) -> Estimate:
 def _plain(within: Within) -> Iterator[_Spectral]:
     """B = I - x x'."""
     if within.crossed:
-        _check_size(within, 1)
+        _check_columns(within, 1)
     for block in compress_clusters(within):
         values, x, resid = block.spectrum()
-        yield block.clusters, 1 - values, resid, x, x, None
+        yield block.clusters, 1 - values, resid, x, partial(_stretched, x, None)
 
 
 def _weighted(within: Within) -> Iterator[_Spectral]:
     """B = S - S z x' - x z' S + x Ω x', where Ω = Σ z' S z over all clusters."""
     size = within.rank
     if within.expanded_effects:
-        _check_size(within, 4)
+        _check_columns(within, 4)
         size += within.expansion.width
     stored = list(compress_weighted(within, size))
     omega = sum(np.tensordot(b.z * b.spread[..., None], b.z, ((0, 1), (0, 1))) for b in stored)
@@ -93,19 +95,51 @@ def _weighted(within: Within) -> Iterator[_Spectral]:
         values[values < 1e-13 * values[:, -1:]] = 0
         resid = np.einsum("gmi,gm->gi", vectors, block.resid)
         back = flip(vectors)
-        yield block.clusters, values, resid, back @ block.z, back @ block.x, back @ right
+        factors = partial(_stretched, back @ block.x, back @ right)
+        yield block.clusters, values, resid, back @ block.z, factors
 
 
-def _check_size(within: Within, copies: int) -> None:
+def _stretched(left: Array, right: Array | None, seen: Array, stretch: Array) -> _Factors:
+    factor = stretch[..., None]
+    return seen, factor * left, None if right is None else factor * right
+
+
+def _by_products(within: Within, weighted: bool) -> Iterator[_Spectral]:
+    """Either B, for absorbed effects with many levels."""
+    n_clusters, size = within.clusters.size, within.rank + within.n_levels
+    _check_size(within, n_clusters * size * (2 * within.rank + 8))
+    pairs = len(within.fit.names) * n_clusters * size * min(n_clusters, 4 * size)
+    work = f"CR2's degrees of freedom link {n_clusters:,} clusters through {size:,} columns"
+    announce(4 * pairs / SECOND, work, "With so many clusters, cov_type='cluster' is reliable.")
+
+    def factors(blocks: Blocks, ritz: Ritz, seen: Array, stretch: Array) -> _Factors:
+        basis, triangle = np.linalg.qr(seen)
+        return triangle, *blocks.between(ritz.back(stretch[..., None] * basis), weighted)
+
+    for blocks in Crossed(within).blocks():
+        ritz, z, resid = blocks.spectrum(weighted)
+        values = np.where(ritz.values < 1e-13 * ritz.values[:, -1:], 0, ritz.values)
+        yield blocks.clusters, values, resid, z, partial(factors, blocks, ritz)
+
+
+def _check_columns(within: Within, copies: int) -> None:
     size, sizes = within.rank + within.n_levels, within.clusters.sizes
-    numbers = copies * size * int(np.minimum(sizes, size).sum() + 2 * sizes.max())
-    if within.n_levels > MAX_LEVELS or numbers > MAX_NUMBERS:
-        names = listing(effect.name for effect in within.expanded_effects)
-        raise NotApplicableError(
-            f"CR2 needs a column for each of the {within.n_levels:,} absorbed levels of {names}, "
-            f"and {numbers:,} numbers in memory. The limits are {MAX_LEVELS:,} levels and "
-            f"{MAX_NUMBERS:,} numbers. Use cov_type='CR3' or wild_bootstrap_test()."
-        )
+    if within.n_levels > MAX_LEVELS:
+        raise _too_large(within, f"takes at most {2 * MAX_LEVELS:,} levels beside another effect")
+    _check_size(within, copies * size * int(np.minimum(sizes, size).sum() + 2 * sizes.max()))
+
+
+def _check_size(within: Within, numbers: int) -> None:
+    if 12 * numbers > (memory := available_memory()):
+        raise _too_large(within, f"needs {in_words(12 * numbers)}, with {in_words(memory)} free")
+
+
+def _too_large(within: Within, limit: str) -> NotApplicableError:
+    names = listing(effect.name for effect in within.expanded_effects)
+    return NotApplicableError(
+        f"CR2 must allow for the {within.n_levels:,} absorbed levels of {names}, but {limit}. "
+        "Use cov_type='CR3' or wild_bootstrap_test()."
+    )
 
 
 def _rows_if_weighted(sums: Sums, name: str) -> None:

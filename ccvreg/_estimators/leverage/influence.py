@@ -1,5 +1,6 @@
 """Each cluster's leverage and influence (MacKinnon, Nielsen and Webb, 2023)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
-from ccvreg._estimators.leverage.refits import costs, refit_each
+from ccvreg._estimators.leverage.crossed import Crossed
+from ccvreg._estimators.leverage.refits import SECOND, leave_out_costs, refit_each
 from ccvreg._estimators.leverage.within import Within
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
-_MAX_OPERATIONS = 3e11
-"""About ten seconds: the most to spend on a diagnostic that nobody asked for by name."""
+_MAX_SECONDS = 10
+"""The most to spend on a diagnostic that nobody asked for by name."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ def cluster_influence(sums: Sums, column: int) -> ClusterInfluence:
     within, fit = Within(sums), sums.fit
     if not fit.identified[column]:
         raise NotApplicableError(f"The coefficient of {fit.names[column]} is not identified.")
-    if within.crossed and min(costs(within, within.clusters.size)) > _MAX_OPERATIONS:
+    if within.crossed and min(leave_out_costs(within)) > _MAX_SECONDS * SECOND:
         raise NotApplicableError(
             f"Leaving out each cluster takes long with {within.n_levels:,} absorbed levels that "
             "cross the clusters, so it is done only for cov_type='CR3'."
@@ -67,15 +69,24 @@ def leave_one_out(within: Within, targets: Array) -> tuple[Array, Array]:
         return refits.moves, 1.0 * ~refits.identified
 
     shifts, lost = -within.scores, np.zeros((n_clusters, len(targets)))
-    for block in compress_clusters(within):
-        values, x, resid = block.spectrum()
+    for run, values, x, resid in _spectra(within):
         singular = values > 1 - SINGULAR
         excess = np.where(singular, -1, values / np.where(singular, 1, 1 - values))
-        shifts[block.clusters] -= np.einsum("gms,gm->gs", x[..., :rank], excess * resid)
-        owner = block.clusters.start + np.nonzero(singular)[0]
+        shifts[run] -= np.einsum("gms,gm->gs", x[..., :rank], excess * resid)
+        owner = run.start + np.nonzero(singular)[0]
         np.add.at(lost, owner, (x[singular][:, :rank] @ targets.T) ** 2)
     total = (targets**2).sum(axis=1)
     return shifts @ targets.T, lost / np.where(total > 0, total, 1)
+
+
+def _spectra(within: Within) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """Yield runs of clusters with their hat blocks' eigenvalues, and x and û in the eigenvectors."""
+    if not (within.crossed and within.by_products):
+        yield from ((block.clusters, *block.spectrum()) for block in compress_clusters(within))
+        return
+    for blocks in Crossed(within).blocks():
+        ritz, x, resid = blocks.spectrum(weighted=False)
+        yield blocks.clusters, 1 - ritz.values, x, resid
 
 
 def lone_cluster_notes(within: Within, lost: Array, name: str) -> list[Note]:

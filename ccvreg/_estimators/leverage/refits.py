@@ -8,7 +8,7 @@ import numpy as np
 from ccvreg._arrays.absorb import MAX_DIRECT
 from ccvreg._arrays.kernels import WORK_SIZE, joined, spans
 from ccvreg._arrays.matrices import flip
-from ccvreg._common.progress import progress
+from ccvreg._common.progress import announce, progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, width
 from ccvreg._estimators.leverage.within import Within
@@ -16,6 +16,9 @@ from ccvreg.exceptions import NotApplicableError
 
 MAX_REFITS = 10_000
 """The most clusters for which the regression is refitted from its rows, one by one."""
+
+SECOND = 3e10
+"""About how many operations, as `costs` counts them, take a second."""
 
 _RIDGE = 1e-11
 """Keeps a singular Gram matrix invertible; the whole sample's is the identity."""
@@ -128,20 +131,39 @@ def costs(within: Within, n_refits: int, share: float = 1.0) -> tuple[float, flo
     return by_rows, n_rows * size * (800 + 2 * depth) + 20 * n_clusters * depth**3 + 10 * size**3
 
 
+def leave_out_costs(within: Within) -> tuple[float, float]:
+    """Count the same for leaving out each cluster, where products with its block may serve."""
+    by_rows, by_blocks = costs(within, within.clusters.size)
+    if within.by_products:
+        levels = 0 if within.single_effect else within.n_levels
+        mixing = np.minimum(within.clusters.sizes, levels / 4).astype(float) ** 2
+        by_blocks = 3e3 * within.fit.n_rows * within.rank * (10 + within.rank) + levels**3
+        by_blocks += (200 + 100 * within.rank) * mixing.sum()
+    return by_rows, by_blocks
+
+
+def _announce(within: Within, operations: float, n_refits: int) -> None:
+    work = f"{within.n_levels:,} absorbed levels cross the clusters in each of {n_refits:,} refits"
+    announce(operations / SECOND, work, "cov_type='cluster' needs no refit.")
+
+
 def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
     """Refit each cluster `alone`, or all but each, unless compressing the clusters is cheaper."""
     if not within.crossed:
         return None
     clusters = within.clusters
-    by_rows, by_compressing = costs(within, clusters.size, 1 / clusters.size if alone else 1)
-    if by_compressing <= by_rows:
-        return None
-    if clusters.size > MAX_REFITS:
+    by_rows, by_blocks = (
+        costs(within, clusters.size, 1 / clusters.size) if alone else leave_out_costs(within)
+    )
+    if by_rows < by_blocks and clusters.size > MAX_REFITS:
         raise NotApplicableError(
             f"With {within.n_levels:,} absorbed levels that cross the clusters, this takes a refit "
             f"for each of {clusters.size:,} clusters, and the limit is {MAX_REFITS:,}. With so "
             "many clusters, cov_type='cluster' is reliable."
         )
+    _announce(within, min(by_rows, by_blocks), clusters.size)
+    if by_blocks <= by_rows:
+        return None
     parts = []
     for g in progress(range(clusters.size), "Refitting"):
         chosen = np.arange(clusters.size) == g
@@ -157,4 +179,6 @@ def _rows_are_cheaper(within: Within, n_boot: int) -> bool:
         return False
     by_rows, by_compressing = costs(within, n_boot)
     size = within.rank + within.n_levels
-    return by_rows < by_compressing + n_boot * size**2 * (size + 4 * within.clusters.size)
+    by_compressing += n_boot * size**2 * (size + 4 * within.clusters.size)
+    _announce(within, min(by_rows, by_compressing), n_boot)
+    return by_rows < by_compressing

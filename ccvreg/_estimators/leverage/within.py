@@ -1,7 +1,8 @@
 """Fixed effects, for the estimators that need the hat matrix and not only the scores.
 
 Effects nested in the clusters are partialled out cluster by cluster, so they can be ignored.
-Effects that cross clusters cannot: they are brought back as columns, or absorbed afresh.
+Effects that cross clusters cannot: they are brought back as columns, applied to vectors
+(``crossed.py``), or absorbed afresh.
 """
 
 from __future__ import annotations
@@ -15,11 +16,15 @@ from scipy import sparse
 from ccvreg._arrays.absorb import absorb
 from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.matrices import inverse_root
 from ccvreg._common.types import Array
 from ccvreg._sums.base import Rows, Sums
 
 MAX_LEVELS = 3000
 """The most levels of absorbed effects that are brought back as columns."""
+
+_FEW_LEVELS = 60
+"""With no more levels than this, or than a few for each regressor, columns are the faster way."""
 
 
 class Within:
@@ -88,6 +93,17 @@ class Within:
         """Whether no effect crosses the clusters, or few enough levels do."""
         return not self.crossed or self.n_levels <= MAX_LEVELS
 
+    @property
+    def single_effect(self) -> bool:
+        """Whether the one effect crosses the clusters, so that its dummies are orthogonal."""
+        return len(self.crossed) == 1 and not self.nested
+
+    @property
+    def by_products(self) -> bool:
+        """Whether the hat blocks are best applied to vectors, and can be."""
+        many = self.n_levels > _FEW_LEVELS * max(self.rank / 8, 1) and self.rank > 0
+        return many and (self.single_effect or self.n_levels <= 2 * MAX_LEVELS)
+
     @cached_property
     def expansion(self) -> Expansion:
         return Expansion(self)
@@ -137,7 +153,7 @@ class Expansion:
         )
         weighted = (sparse.diags(weights) @ self.dummies).T
         gram = (weighted @ self.dummies).toarray()
-        scale = np.sqrt(np.diag(gram))
+        squares = np.diag(gram).copy()
         self.levels = None
         if within.nested:
             nested = within.nested[0]
@@ -146,11 +162,9 @@ class Expansion:
             self.means = (totals @ sparse.diags(1 / (self.levels.T @ weights))).T.tocsr()
             gram -= (totals @ self.means).toarray()
         overlap = weighted @ self.x
-        values, vectors = np.linalg.eigh((gram - overlap @ overlap.T) / np.outer(scale, scale))
-        kept = values > 1e-10
-        self.rotation = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+        self.rotation = inverse_root(gram - overlap @ overlap.T, squares)
         self.overlap = overlap.T @ self.rotation
-        self.width = int(kept.sum())
+        self.width = self.rotation.shape[1]
 
     def columns(self, index: Array) -> Array:
         """Return the columns [n, p - s] at the rows `index`."""
