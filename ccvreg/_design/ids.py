@@ -1,5 +1,7 @@
 """Ids of any type, as integer codes. A missing or blank id has the code -1."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,9 +18,16 @@ from ccvreg.exceptions import DataWarning, InputError
 _MAX_SORTED = 20_000
 """More labels than this are not periods, and their order does not matter."""
 
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+
 
 def factorize(name: str, values: Any, always_sort: bool = False) -> Grouping:
     """Number the distinct `values`, in their own order where they have one."""
+    if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "ordered"):
+        values = values.astype(pd.ArrowDtype(values.dtype.pyarrow_dtype.value_type))  # Dictionary.
+    if values.dtype.kind == "f" and hasattr(values.dtype, "numpy_dtype"):
+        # In Arrow and nullable floats, NaN is a value apart from NA, and so may -0.0 be.
+        values = values.to_numpy(values.dtype.numpy_dtype, na_value=np.nan)
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
         codes, labels = categorical.codes.astype(np.intp), np.asarray(categorical.categories)
@@ -34,10 +43,11 @@ def factorize(name: str, values: Any, always_sort: bool = False) -> Grouping:
             with suppress(TypeError):
                 order = np.argsort(labels)
                 codes, labels = np.append(np.argsort(order), -1)[codes], labels[order]
+    blank = pd.isna(labels)
     if labels.dtype.kind in "OU":
-        blank = np.array([isinstance(label, str) and not label.strip() for label in labels], bool)
-        if blank.any():
-            codes = np.where(blank[codes], -1, codes)
+        blank |= np.array([isinstance(label, str) and not label.strip() for label in labels], bool)
+    if blank.any():
+        codes = np.where(blank[codes], -1, codes)
     return Grouping(name, codes, labels)
 
 
@@ -74,24 +84,80 @@ def cross(name: str, parts: Sequence[Grouping]) -> Grouping:
 
 
 def look_alikes(grouping: Grouping) -> list[Note]:
-    """Warn of ids that differ only in case, blanks or type, or that rounding may have merged."""
+    """Warn of ids that may be one id written in two ways, or that rounding may have merged."""
     labels = grouping.labels
-    if labels.dtype.kind == "f" and (coarse := np.spacing(np.abs(labels)) > 1).any():
-        text = (
-            f"{grouping.name} holds ids such as {labels[coarse][0]:.0f} as floats, which cannot "
-            "keep all their digits, so distinct ids may have merged. Read them as text or Int64."
-        )
-        return [Note(text, DataWarning)]
-    if grouping.labels.dtype.kind not in "OU" or isinstance(grouping.labels[0], tuple):
+    if not len(labels) or not isinstance(labels[0], tuple):
+        return alike(grouping.name, labels)
+    names, notes = re.split(r"\^|:| × ", grouping.name), []
+    for i, first in enumerate(labels[0]):
+        if isinstance(first, str | float | np.floating):
+            distinct = list(dict.fromkeys(label[i] for label in labels))
+            name = names[i].strip() if len(names) == len(labels[0]) else grouping.name
+            notes += alike(name, np.array(distinct, object if isinstance(first, str) else None))
+    return notes
+
+
+def alike(name: str, labels: Array) -> list[Note]:
+    """Do the same for the distinct `labels` of one column, such as the levels of a factor."""
+    if labels.dtype.kind == "f":
+        return _rounded(name, labels)
+    if labels.dtype.kind not in "OU":
         return []
-    keys = pd.Index([str(label).strip().casefold() for label in grouping.labels], dtype=object)
+    keys = pd.Index([_spelling(str(label)) for label in labels], dtype=object)
     if keys.is_unique:
         return []
-    twins = np.flatnonzero(keys.duplicated(keep=False))
-    names = listing(map(repr, grouping.labels[twins[np.argsort(keys[twins])]].tolist()))
+    twins = labels[keys.duplicated(keep=False)].tolist()
+    twins.sort(key=lambda label: (_spelling(str(label)), str(label)))
+    shown = (repr(t) if unicodedata.is_normalized("NFKC", str(t)) else ascii(t) for t in twins)
     text = (
-        f"{grouping.name} has ids that look alike but count as distinct: {names}. "
-        "If they are the same, clean the column."
+        f"{name} has values such as {listing(shown)}, which look alike but count as distinct. "
+        "They differ only in type, case, spaces, the coding of accents, a final point or leading "
+        "zeros. If they are the same, clean the column."
+    )
+    return [Note(text, DataWarning)]
+
+
+def _spelling(label: str) -> str:
+    """Leave out of an id what typing, or a spreadsheet, may have changed."""
+    if not label.isascii():
+        label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label))
+    if not label.isalnum():
+        label = " ".join(label.split()).rstrip(".")
+        label = label[:-2] if label.endswith(".0") and label[:-2].isdigit() else label
+    return label.lstrip("0") if label.isdigit() else label.casefold()
+
+
+def _rounded(name: str, labels: Array) -> list[Note]:
+    if (coarse := np.spacing(np.abs(labels)) > 1).any():
+        text = (
+            f"{name} holds ids such as {labels[coarse].min():.0f} as floats, which cannot keep all "
+            "their digits, so distinct ids may have merged. Read them as text or Int64."
+        )
+        return [Note(text, DataWarning)]
+    small = labels[np.abs(labels) < 2**17]
+    single = small.astype(np.float32).astype(labels.dtype)
+    if (split := (single != small) & (single % 1 != 0) & np.isin(single, small)).any():
+        text = (
+            f"{name} has values such as {float(small[split].min())} and "
+            f"{float(single[split].min())}, which look alike but count as distinct. Some rows may "
+            "have been stored as float32. If they are the same, round the column."
+        )
+        return [Note(text, DataWarning)]
+    return []
+
+
+def numbers_as_text(name: str, levels: Any) -> list[Note]:
+    """Warn of a text regressor whose sorted `levels` are mostly numbers."""
+    sample = np.asarray(levels[:: max(1, len(levels) // 500)], object)
+    words = pd.Series([str(level).strip().replace(",", "") for level in sample], dtype=object)
+    numeric = pd.to_numeric(words, errors="coerce").notna().to_numpy()
+    if len(levels) <= 2 or numeric.mean() < 0.6:
+        return []
+    example = sample[~numeric][0] if not numeric.all() else sample[-1]
+    text = (
+        f"{name!r} looks numeric but is not stored as numbers (it holds {example!r}), so it "
+        f"becomes {len(levels) - 1:,} dummies. Convert it with pd.to_numeric, or write "
+        f"C({name}) if dummies are meant."
     )
     return [Note(text, DataWarning)]
 

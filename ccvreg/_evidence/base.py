@@ -123,3 +123,5 @@ class Evidence:
     """For each 0/1 regressor that is never 1 on a treated row, its rows per cluster [G]."""
     cluster_interactions: tuple[str, ...] = ()
     """Regressors that are the treatment times something constant within clusters."""
+    unchecked: tuple[str, ...] = ()
+    """Columns that the source had no room to look at, so that nothing is known of them."""

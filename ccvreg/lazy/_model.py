@@ -50,7 +50,8 @@ def ols(
     source : path, list of paths, DuckDB relation, Polars LazyFrame or Spark DataFrame
         A path may be a Parquet or CSV file, a folder of them, or a glob.
     groups : str or list of str, optional
-        The column of cluster ids. Several mean multi-way clustering.
+        The column of cluster ids. Several mean multi-way clustering, and ``"a^b"`` means the
+        combinations of two columns.
     treatment : str or list of str, optional
         The regressor that the design is about; for several arms, a factor or a list of dummies.
     assignment : str or list of str, optional
@@ -126,7 +127,7 @@ class LazyOLS:
         absorbed = [*_effects(given.get("fixed_effects", False), roles), *self._formula.effects]
         wanted = [*roles.groups, *roles.finer, *roles.assignment_strata, *absorbed, roles.weights]
         wanted += [name for names in self._formula.names() for name in names]
-        wanted += [part for name in absorbed for part in effect_parts(name)]
+        wanted += [part for name in filter(None, wanted) for part in effect_parts(name)]
         self._source: Source = open_source(source, set(filter(None, wanted)))
         known = self._source.names
         effects = {name: (name,) if name in known else effect_parts(name) for name in absorbed}

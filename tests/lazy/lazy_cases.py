@@ -111,6 +111,13 @@ def assert_same(lazy, memory, rtol=1e-8):
     assert (lazy.nobs, lazy.df_resid, lazy.use_t) == (memory.nobs, memory.df_resid, memory.use_t)
 
 
+def assert_as_statsmodels(found, formula, frame, groups, weights=None, rtol=1e-8):
+    rows = frame.dropna(subset=[groups, *filter(None, [weights])]).reset_index(drop=True)
+    model = smf.wls(formula, rows, weights=rows[weights] if weights else 1.0)
+    codes = pd.factorize(rows[groups][model.data.row_labels])[0]
+    assert_same(found, model.fit(cov_type="cluster", cov_kwds={"groups": codes}), rtol)
+
+
 def check_model(name, data, source):
     """Hold every estimator that a lazy fit offers to the in-memory one, warnings included."""
     formula, design = MODELS[name]
@@ -187,6 +194,30 @@ def check_expression(right, data, source):
     with np.errstate(invalid="ignore"):
         expected = smf.ols(f"np.log(wt) ~ {right}", data).fit(cov_type="HC1")
     assert_same(ccvreg.lazy.ols(f"np.log(wt) ~ {right}", source).fit("HC1"), expected)
+
+
+EXACT_TERMS = (
+    "I(s >= 0.7) + I(s > 0.4) + I(0.9 == s) + I(-s < -11 / 10 + 0.1)",
+    "I(s * 10 >= 7) + I(s - 0.1 > 0.7) + I(s * s) + I(s / 3 + x)",
+    "I(s * k > 0.7) + I(s * small >= 2.1) + I(np.maximum(s, 0.6) > 0.6)",
+    "np.floor(s * 10) + I(s // 0.1) + I(s % 0.2)",
+    "I(k // 2) + I(k % 2) + I(small % -3) + I(tenths // 0.1) + I(tenths % 0.3)",
+    "I(long % 10) + I(long == 100000000000000003) + I(long > 100000000000000007)",
+)
+"""Terms that change if float32 is widened too soon, integers are rounded, or % takes a's sign."""
+
+
+def check_exact(right, engine):
+    rng = np.random.default_rng(3)
+    frame = survey(600, 12)[["y", "x", "g"]].assign(
+        s=(rng.integers(3, 12, 600) / 10).astype("float32"),
+        k=rng.integers(-3, 4, 600),
+        small=rng.integers(-5, 6, 600).astype("int8"),
+        tenths=rng.integers(-12, 13, 600) / 10,
+        long=10**17 + rng.integers(0, 20, 600),
+    )
+    found = quiet_fit(ccvreg.lazy.ols(f"y ~ {right}", engine(frame), groups="g"))[0]
+    assert_as_statsmodels(found, f"y ~ {right}", frame, "g")
 
 
 def policy_panel():

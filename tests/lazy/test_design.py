@@ -2,6 +2,7 @@
 
 import duckdb
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from lazy.lazy_cases import assert_same, check_guard, guarded, in_memory, quiet_fit, survey
@@ -129,3 +130,37 @@ def test_few_treated_clusters_warn_without_a_named_treatment(data, parquet, term
 def test_units_need_clusters(data, parquet):
     with pytest.raises(ccvreg.InputError, match="give groups='home'"):
         ccvreg.lazy.ols("y ~ home_w", parquet(data), assignment="home").fit()
+
+
+def test_ids_may_be_combinations(data, engine):
+    by_hand = data.assign(cell=data["region"] * 10_000 + data["year"], unit=data["home"])
+    source = engine(data.assign(a=data["home"] // 40, b=data["home"] % 40))
+    found = ccvreg.lazy.ols("y ~ w", source, groups=["g", "region^year"]).fit()
+    assert_same(found, in_memory("y ~ w", by_hand, groups=["g", "cell"]).fit())
+    design = {"groups": "region^year", "fixed_effects": True}
+    expected = in_memory("y ~ w | cell", by_hand, groups="cell").fit()
+    assert_same(ccvreg.lazy.ols("y ~ w", source, **design).fit(), expected)
+    design = {"groups": "g", "qk": 1, "assignment_strata": "region^female"}
+    found = ccvreg.lazy.ols("y ~ home_w", source, assignment="a^b", **design).fit("CCV-BC")
+    expected = in_memory("y ~ home_w", by_hand, groups="g", qk=1, assignment="unit")
+    assert_same(found, expected.fit(cov_type="CCV-BC"))
+
+
+def test_a_wide_source_is_checked_or_says_that_it_was_not(data, parquet, monkeypatch):
+    spare = pd.DataFrame(np.zeros((len(data), 250), "int8")).add_prefix("v")
+    path = parquet(pd.concat([data[["y", "home_w", "g"]], spare, data["home"]], axis=1))
+    with pytest.warns(ccvreg.DesignWarning, match="assignment='home'"):
+        ccvreg.lazy.ols("y ~ home_w", path, groups="g", qk=1).fit("CCV-BC")
+    monkeypatch.setattr("ccvreg.lazy._query.plan.MAX_OTHER_COLUMNS", 252)
+    summary = ccvreg.lazy.ols("y ~ home_w", path, groups="g").fit().summary(compare=False)
+    assert "had no room for v249 and home" in " ".join(str(summary).split())
+
+
+def test_limits_follow_the_free_memory(data, parquet, monkeypatch):
+    monkeypatch.setattr("ccvreg.lazy._query.formula.available_memory", lambda: 10**6)
+    with pytest.raises(ccvreg.NotApplicableError, match="of memory, and 1 MB is free"):
+        ccvreg.lazy.ols("y ~ w + C(age)", parquet(data), groups="g").fit()
+    monkeypatch.setattr("ccvreg.lazy._query.scan.available_memory", lambda: 10**6)
+    monkeypatch.setattr("ccvreg.lazy._query.plan._HEAD_ROWS", 100)
+    with pytest.raises(ccvreg.NotApplicableError, match="in the 1 MB of memory that is free"):
+        ccvreg.lazy.ols("y ~ w + x | home + age", parquet(data), groups="g").fit()

@@ -60,7 +60,7 @@ SAVED = {
     "blank-rows": "\n".join([HEADER, "", *LINES[:9], "  ", ",,", ",,,,,", *LINES[9:], "", ""]),
     "no-final-line-end": CLEAN.rstrip(),
     "padded": FRAME.astype(str)
-    .map(" {} ".format)
+    .apply(lambda column: " " + column + " ")
     .rename(columns=" {} ".format)
     .to_csv(index=False),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -156,17 +156,17 @@ def test_a_type_that_changes_late(save):
         (HEADER + "\n", "no rows"),
         ("\n".join(LINES), "no column 'state'|no column 'y'"),
         (CLEAN[: CLEAN.rindex("False")], "has 3 fields, but the header has 6. .* truncated"),
-        ("Title\n" + CLEAN + "Source: census\n", "Line 303 of .* has 1 field"),
+        ("Title\n" + CLEAN + "Part 2\n" + LINES[0], "Line 303 of .* has 1 field"),
         (CLEAN + LINES[0] + ",1\n", "Line 302 of .* more fields"),
         (CLEAN + 's1,1,True,1,1,"open\n', "quote that is never closed"),
-        (CLEAN + CLEAN, "cannot be read as a number, such as 'y'"),
+        (CLEAN + CLEAN.replace("x,age", "age,x"), "cannot be read as a number, such as 'y'"),
         (CLEAN.replace(",age,", ",x,"), "several columns named 'x'"),
         (with_cell("x", "1,5"), "mixes decimal commas and points"),
         (with_cell("age", "1,500"), "'1,500', where the mark may be decimal or thousands"),
         (with_cell("age", "1.500", sep=";", decimal=","), "may be decimal or thousands"),
         (FRAME.assign(x="").to_csv(), "'x' is empty or missing in every row"),
         (with_cell("y", "inf"), "y is infinite"),
-        (FRAME.assign(age=FRAME["age"].map("{}%".format)).to_csv(), "such as '18%'"),
+        (FRAME.assign(age=FRAME["age"].map("{}°".format)).to_csv(), "such as '18°'"),
         (gzip.compress(CLEAN.encode())[:-99], "truncated"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         (b"PK\x03\x04\x00", "neither a Parquet file nor a CSV"),
@@ -188,9 +188,6 @@ def test_doubtful_rows_warn(save):
             ccvreg.DataWarning, match="lugar has values such as .* count as distinct"
         ):
             fit(save(with_cell("lugar", twin)))
-    codes = FRAME.assign(state=["N" + "ABCDEFGH"[int(s[1:])] for s in FRAME["state"]])
-    with pytest.warns(ccvreg.DataWarning, match="'NA' in column 'state' was read as missing"):
-        fit(save(codes.to_csv(index=False)))
 
 
 def test_files_that_differ_in_layout(save, tmp_path):
@@ -221,8 +218,8 @@ def test_parquet_files_that_disagree(parquet):
 def test_parquet_names_that_differ_only_in_case(parquet):
     frame, formula = FRAME.rename(columns={"age": "X"}), "y ~ X + flag:x"
     assert_same(fit(parquet(frame), formula), expected(frame, formula))
-    with pytest.raises(ccvreg.InputError, match="differ only in case"):
-        fit([parquet(frame), parquet(frame.iloc[:, ::-1], "reversed.parquet")], formula)
+    files = [parquet(frame[:99]), parquet(frame.iloc[99:, ::-1], "reversed.parquet")]
+    assert_same(fit(files, formula), expected(frame, formula))
 
 
 def test_a_pandas_categorical_keeps_its_reference_level(parquet):

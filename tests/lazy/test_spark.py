@@ -2,7 +2,15 @@
 
 import pyarrow as pa
 import pytest
-from lazy.lazy_cases import EXPRESSIONS, check_expression, check_guard, check_messy, check_model
+from lazy.lazy_cases import (
+    EXACT_TERMS,
+    EXPRESSIONS,
+    check_exact,
+    check_expression,
+    check_guard,
+    check_messy,
+    check_model,
+)
 from numpy.testing import assert_allclose
 
 import ccvreg
@@ -55,6 +63,11 @@ def test_missing_values_and_narrow_types(data, engine):
 @pytest.mark.parametrize("right", EXPRESSIONS[2:8])
 def test_expressions(right, data, engine):
     check_expression(right, data, engine(data))
+
+
+@pytest.mark.parametrize("right", EXACT_TERMS)
+def test_terms_pick_numpys_rows(right, engine):
+    check_exact(right, engine)
 
 
 @pytest.mark.parametrize("name", ["time-unused"])

@@ -4,12 +4,14 @@ import ast
 import math
 import operator
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 
 from ccvreg._design.terms import column_name, names_in
 from ccvreg.exceptions import InputError, NotApplicableError
@@ -47,12 +49,33 @@ def _floor(x: nw.Expr) -> nw.Expr:
     return nw.when(x.abs() < 2.0**53).then(x.floor().cast(nw.Float64)).otherwise(x)
 
 
+def _excess(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+    """Return a - floor(a / b) * b without rounding the product, as the engines' ``%`` may.
+
+    Each half of b has 26 bits, so its product with a whole quotient is exact.
+    """
+    quotient, spread = _floor(a / b), b * (2.0**27 + 1)
+    high = spread - (spread - b)
+    return a - quotient * high - quotient * (b - high)
+
+
 def _remainder(a: nw.Expr, b: nw.Expr) -> nw.Expr:
-    return nw.when(b != 0).then(a % b)
+    rest = _excess(a, b)
+    return nw.when(b != 0).then(rest + nw.when(rest * b < 0).then(b).otherwise(0.0))
 
 
 def _floor_divide(a: nw.Expr, b: nw.Expr) -> nw.Expr:
-    return _floor((a - _remainder(a, b)) / b + 0.5)
+    """The quotient may round up to a whole number, as 1 / 0.1 does, where 1 // 0.1 is 9."""
+    return nw.when(b != 0).then(_floor(a / b) - (_excess(a, b) * b < 0).cast(nw.Float64))
+
+
+def _whole_remainder(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+    """Take the sign of b, whichever the engine gives to ``%``."""
+    return nw.when(b != 0).then((a % b + b) % b)
+
+
+def _whole_floor_divide(a: nw.Expr, b: nw.Expr) -> nw.Expr:
+    return _floor((a - _whole_remainder(a, b)).cast(nw.Float64) / b.cast(nw.Float64) + 0.5)
 
 
 def _extreme(compare: Binary) -> Binary:
@@ -89,6 +112,8 @@ _ARITHMETIC: dict[type, Binary] = {
     ast.Mod: _remainder,
     ast.FloorDiv: _floor_divide,
 }
+_ON_WHOLE: dict[type, Binary] = {ast.Mod: _whole_remainder, ast.FloorDiv: _whole_floor_divide}
+_IN_NUMPY = _ARITHMETIC | {ast.Mod: operator.mod, ast.FloorDiv: operator.floordiv}
 _LOGIC: dict[type, Binary] = {
     ast.BitAnd: operator.and_,
     ast.Mult: operator.and_,
@@ -166,7 +191,7 @@ class Translator:
             return Column(nw.lit(value), "text")
         if isinstance(value, Real) and not math.isnan(value):
             kind: Kind = "int" if isinstance(value, int | np.integer) else "float"
-            return Column(number(float(value)), kind)
+            return Column(number(float(value)), kind, like=value)
         raise NotApplicableError(
             f"{ast.unparse(node)} is neither a column of the data nor a single number or string. "
             "A lazy fit cannot pair values in memory with its rows: add them to the source."
@@ -186,7 +211,9 @@ class Translator:
             return Column(~value.expr, "bool")
         if isinstance(node.op, ast.USub | ast.UAdd) and value.kind != "bool":
             (x,) = self._numbers(node, value)
-            return Column(0 - x if isinstance(node.op, ast.USub) else x, value.kind)
+            if isinstance(node.op, ast.UAdd):
+                return value
+            return Column(0 - x, value.kind, like=_result(operator.neg, [value]))
         raise unsupported(node)
 
     def _binary(self, node: ast.BinOp) -> Column:
@@ -197,10 +224,54 @@ class Translator:
             return Column(_LOGIC[op](left.expr, right.expr), "bool")
         if op not in _ARITHMETIC:
             raise unsupported(node)
-        a, b = self._numbers(node, left, right)
+        operands = {node.left: left, node.right: right}
+        if op in _ON_WHOLE and (integers := self._integers(operands)):
+            like = _result(_IN_NUMPY[op], [left, right])
+            return Column(_ON_WHOLE[op](*integers).cast(nw.Float64), "int", like=like)
         squared = op is ast.Pow and getattr(node.right, "value", None) == 2
         whole = "float" not in (left.kind, right.kind) and op is not ast.Div
-        return Column(a * a if squared else _ARITHMETIC[op](a, b), "int" if whole else "float")
+        translate = (lambda a, _: a * a) if squared else _ARITHMETIC[op]
+        return self._computed(node, translate, _IN_NUMPY[op], [left, right], whole)
+
+    def _integers(self, operands: Mapping[ast.expr, Column]) -> list[nw.Expr]:
+        """Return stored integers and whole constants as they are, if all `operands` are those.
+
+        As floats, long ids would lose their last digits.
+        """
+        found = []
+        for node, column in operands.items():
+            if column.kind != "int":
+                return []
+            if column_name(node) in self._columns:
+                narrow = column.like is not None and column.like != np.uint64
+                found.append(column.expr.cast(nw.Int64) if narrow else column.expr)
+            elif isinstance(column.like, int | np.integer) and abs(column.like) < 2**63:
+                found.append(nw.lit(int(column.like), nw.Int64))
+            else:
+                return []
+        return found
+
+    def _computed(
+        self,
+        node: ast.expr,
+        translate: Callable[..., nw.Expr],
+        in_numpy: Callable[..., Any],
+        arguments: list[Column],
+        whole: bool,
+    ) -> Column:
+        """Apply a function in the precision that numpy would, which decides a cutoff's rows."""
+        values, like = self._numbers(node, *arguments), _result(in_numpy, arguments)
+        if isinstance(like, Real) and math.isfinite(like):
+            return Column(number(float(like)), "int" if whole else "float", like=like)
+        if not _is_narrow(like):
+            return Column(translate(*values), "int" if whole else "float", like=like)
+        if like == np.float16:
+            raise NotApplicableError(
+                f"A lazy fit cannot compute {ast.unparse(node)} in float16. Convert the column "
+                "to float32 or float64 in the source."
+            )
+        exact = translate(*(as_float(_rounded(argument, like)) for argument in arguments))
+        return Column(exact.cast(nw.Float32).cast(nw.Float64), "float", like=like)
 
     def _comparison(self, node: ast.Compare) -> Column:
         """As in numpy, a missing value equals nothing, and is neither larger nor smaller."""
@@ -214,8 +285,11 @@ class Translator:
             a, b = left.expr, right.expr
         elif "text" in (left.kind, right.kind):
             raise InputError(f"{ast.unparse(node)} compares text with a number.")
+        elif integers := self._integers({sides[0]: left, sides[1]: right}):
+            a, b = integers
         else:
-            a, b = as_float(left), as_float(right)
+            like = np.result_type(_like(left), _like(right))
+            a, b = as_float(_rounded(left, like)), as_float(_rounded(right, like))
         missing = left.missing | right.missing
         if set(names_in(node)) & set(self._columns):
             self.compared[ast.unparse(node)] = missing
@@ -239,7 +313,41 @@ class Translator:
         translate, keeps_whole = _FUNCTIONS[function]
         arguments = [self(argument) for argument in node.args]
         whole = keeps_whole and all(argument.kind != "float" for argument in arguments)
-        return Column(translate(*self._numbers(node, *arguments)), "int" if whole else "float")
+        return self._computed(node, translate, function, arguments, whole)
+
+
+def _is_narrow(like: Any) -> bool:
+    return isinstance(like, np.dtype) and like.kind == "f" and like.itemsize < 8
+
+
+def _like(column: Column) -> Any:
+    if column.like is not None:
+        return column.like
+    return np.dtype({"bool": "bool", "int": "int64"}.get(column.kind, "float64"))
+
+
+def _result(operation: Callable[..., Any], arguments: list[Column]) -> Any:
+    """Return the `Column.like` of a result. Only a narrow float makes another: integers widen."""
+    likes = [_like(argument) for argument in arguments]
+    if not any(map(_is_narrow, likes)) and any(isinstance(like, np.dtype) for like in likes):
+        return None
+    samples = (pd.Series([1], dtype=like) if isinstance(like, np.dtype) else like for like in likes)
+    try:
+        with np.errstate(all="ignore"):
+            result = operation(*samples)
+    except (ArithmeticError, TypeError, ValueError):
+        return None
+    if isinstance(result, pd.Series):
+        return result.dtype
+    return result if isinstance(result, Real) else None
+
+
+def _rounded(column: Column, dtype: np.dtype[Any]) -> Column:
+    """Round a constant that numpy would take as `dtype`."""
+    if not (_is_narrow(dtype) and isinstance(column.like, Real)):
+        return column
+    with np.errstate(over="ignore"):
+        return replace(column, expr=number(dtype.type(column.like)), kind="float")
 
 
 def unsupported(node: ast.expr) -> NotApplicableError:

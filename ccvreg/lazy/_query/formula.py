@@ -12,16 +12,18 @@ import patsy
 
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import representatives
+from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.types import Array
 from ccvreg._design import ids, terms
 from ccvreg._design.terms import column_name, names_in
-from ccvreg._notes import listing
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.expressions import Translator, is_call, parse
 from ccvreg.lazy._sources.engines import Column
 
 MAX_COLUMNS = 2000
 _MAX_ENTRIES = 100_000_000
+_BYTES_PER_ENTRY = 72
+"""At the peak of a fit, for each column and pattern."""
 
 
 @dataclass(frozen=True)
@@ -147,14 +149,21 @@ class Formula:
             for term in self.terms
         }
         total = sum(widths.values())
+        need, free = _BYTES_PER_ENTRY * total * n_patterns, available_memory()
         if total > MAX_COLUMNS or total * n_patterns > _MAX_ENTRIES:
-            widest = sorted(widths, key=widths.__getitem__)[-1:]
-            raise NotApplicableError(
-                f"The formula expands to {total:,} columns, most of them from {listing(widest)}, "
-                f"for {n_patterns:,} combinations of clusters and levels. A lazy fit takes "
-                f"{MAX_COLUMNS:,} columns, and {_MAX_ENTRIES:,} for the product. Absorb large "
-                "factors after '|'; if one is a number stored as text, convert it in the source."
+            limit = (
+                f"A lazy fit takes {MAX_COLUMNS:,} columns, and {_MAX_ENTRIES:,} for the product"
             )
+        elif need > free:
+            limit = f"That needs about {in_words(need)} of memory, and {in_words(free)} is free"
+        else:
+            return
+        raise NotApplicableError(
+            f"The formula expands to {total:,} columns, most of them from "
+            f"{max(widths, key=widths.__getitem__)}, for {n_patterns:,} combinations of clusters "
+            f"and levels. {limit}. Absorb large factors after '|'; if one is a number stored as "
+            "text, convert it in the source."
+        )
 
 
 def product_of(term: Sequence[str], keys: Collection[str]) -> frozenset[str]:

@@ -1,21 +1,23 @@
 """What the engine must compute on each row, for one formula and design."""
 
 import operator
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import pandas as pd
 
+from ccvreg._design.spec import effect_parts
 from ccvreg.exceptions import InputError
 from ccvreg.lazy._query.expressions import Translator, as_float, parse
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._sources.engines import Column, Frame, Source
 
 _HEAD_ROWS = 20_000
-MAX_OTHER_COLUMNS = 200
+_HEAD_CELLS = 8_000_000
+MAX_OTHER_COLUMNS = 2000
 
 KEPT, NO_ID, NO_WEIGHT, NO_VALUE = range(4)
 """The states of a row. Whether its keys are missing is read from the engine's answer."""
@@ -32,17 +34,29 @@ class Roles:
     weights: str | None
     treatment: tuple[str | int, ...]
     assignment_strata: tuple[str, ...] = ()
+    combined: frozenset[str] = frozenset()
+    """The ids written ``a^b``, which are the combinations of several columns."""
+
+    def among(self, names: Collection[str]) -> "Roles":
+        """Find the combined ids: a column that has such a name is itself."""
+        given = (*self.groups, *self.assignment, *self.assignment_strata)
+        return replace(self, combined=frozenset(given).difference(names))
+
+    def columns(self, *ids: str) -> list[str]:
+        """Return the columns that make up `ids`."""
+        parts = (effect_parts(name) if name in self.combined else [name] for name in ids)
+        return list(dict.fromkeys(name for each in parts for name in each))
 
     @property
     def partitions(self) -> list[str]:
         """The columns of the clusters, the absorbed effects and the strata."""
         parts = [name for _, names in self.effects for name in names]
-        return list(dict.fromkeys([*self.groups, *parts, *self.assignment_strata]))
+        return self.columns(*self.groups, *parts, *self.assignment_strata)
 
     @property
     def finer(self) -> list[str]:
         """The ids that are too fine to group by."""
-        return [*self.assignment, *([] if self.time is None else [self.time])]
+        return [*self.columns(*self.assignment), *([] if self.time is None else [self.time])]
 
 
 class Plan:
@@ -53,6 +67,7 @@ class Plan:
     """
 
     def __init__(self, source: Source, formula: Formula, roles: Roles) -> None:
+        roles = roles.among(source.names)
         self.source, self.formula, self.roles = source, formula, roles
         values, labels = formula.names()
         values = [name for name in values if name in source.names]
@@ -113,6 +128,11 @@ class Plan:
                 found[name] = column
         return found | self.columns
 
+    @property
+    def unseen(self) -> list[str]:
+        """The columns beyond those."""
+        return [name for name in self.source.names[MAX_OTHER_COLUMNS:] if name not in self.columns]
+
     def other(self, name: str) -> str:
         """Return the alias of a column of `others` in `head`."""
         return f"o{self.source.names.index(name)}"
@@ -123,13 +143,18 @@ class Plan:
         model = {name: nw.col(name) for name in ("y", *self.alias.values())}
         return model | {self.other(name): column.expr for name, column in self.others.items()}
 
+    @property
+    def head_rows(self) -> int:
+        """The most rows in `head`."""
+        return min(_HEAD_ROWS, _HEAD_CELLS // len(self.others))
+
     @cached_property
     def head(self) -> Any:
         """The first rows in use, as an Arrow table. They guide the scans, and decide no result."""
         unused = [nw.col("state") != KEPT]
         unused += [is_blank(self.columns[name]) for name in self.roles.partitions]
         unused += [factor.column.missing for factor in self.factors.values() if factor.categorical]
-        query = self.frame.filter(~_any(unused)).select(**self.sampled).head(_HEAD_ROWS)
+        query = self.frame.filter(~_any(unused)).select(**self.sampled).head(self.head_rows)
         return self.source.collect(query, "Reading the first rows")
 
     def n_values(self, code: str) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -13,18 +13,22 @@ import pyarrow.compute as pc
 from scipy import linalg
 
 from ccvreg._arrays.grouping import Grouping
+from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.types import Array
+from ccvreg._design import ids
 from ccvreg._notes import Note, counted, listing
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
 from ccvreg.lazy._query.expressions import number
 from ccvreg.lazy._query.formula import product_of
 from ccvreg.lazy._query.moments import Coordinates, Moments, Products
 from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, Plan
-from ccvreg.lazy._sources.engines import Frame
+from ccvreg.lazy._sources.engines import Column, Frame
 
 MAX_FEATURES = 60
 MAX_PATTERNS = 5_000_000
 _MAX_NUMBERS = 250_000_000
+_BYTES_PER_PATTERN, _BYTES_PER_PRODUCT = 300, 100
+"""At the peak of a fit. A pattern has (k + 2)² products."""
 
 
 @dataclass(frozen=True)
@@ -71,20 +75,28 @@ class FirstScan:
         self._index = pd.MultiIndex.from_arrays([codes[rows] for codes, _ in found.values()])
         self.count = self._table["n"].to_numpy().astype(np.int64)
 
-        def grouping(name: str, alias: str, seen: Array) -> Grouping:
+        def grouping(name: str, alias: str, seen: Array, column: Column) -> Grouping:
             codes, values = found[alias]
             used = np.unique(codes[seen & (codes >= 0)])
-            labels = values.to_numpy(zero_copy_only=False)[used]
+            labels = labels_of(values.take(used), column)
             return Grouping(name, np.searchsorted(used, codes[rows]), labels)
 
-        self.columns = {name: grouping(name, plan.other(name), kept) for name in names}
+        self.columns = {n: grouping(n, plan.other(n), kept, plan.others[n]) for n in names}
         # As in patsy, a level counts even if each of its rows lacks some other variable.
-        self.keys = {code: grouping(code, plan.alias[code], identified) for code in keyed}
+        self.keys = {
+            code: grouping(code, plan.alias[code], identified, plan.factors[code].column)
+            for code in keyed
+        }
         self.moments = self._products(not self.features).read(
             self._table, Coordinates.about(self.origin, len(rows))
         )
         self._check_values()
         self.binary = {c: b for c in self._watched if (b := self._binary(c)) is not None}
+
+    def ids(self, *names: str) -> Grouping:
+        """Return the combinations of some ids of the design, by pattern."""
+        parts = [self.columns[name] for name in self.plan.roles.columns(*names)]
+        return ids.restrict(ids.cross(" × ".join(names), parts), None)
 
     def _products(self, full: bool) -> Products:
         return Products(len(self.features), self.plan.roles.weights is not None, full)
@@ -123,16 +135,31 @@ class FirstScan:
                 f"{alias}_high": nw.col(alias).max(),
             }
             aggregates |= {f"{alias}_sum": x.sum(), f"{alias}_square": (x * x).sum()}
-        most = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2))
-        query = self._frame.with_columns(**columns).group_by(*self._keys, "state").agg(**aggregates)
-        table = plan.source.collect(query.head(most + 1), "Summing the rows")
-        if len(table) > most:
-            raise NotApplicableError(
-                f"{listing(key_names)} form more than {most:,} combinations, the most for which "
-                f"a lazy fit keeps the sums of {counted(k, 'numeric term')}. Use fewer or coarser "
-                "factors, or load the data and use ccvreg.ols."
-            )
-        return table
+        free = available_memory()
+        room = free // (_BYTES_PER_PATTERN + _BYTES_PER_PRODUCT * (k + 2) ** 2)
+        most = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2), room)
+        if not self._plainly_over(most):
+            rows = self._frame.with_columns(**columns)
+            query = rows.group_by(*self._keys, "state").agg(**aggregates).head(most + 1)
+            if len(table := plan.source.collect(query, "Summing the rows")) <= most:
+                return table
+        where = f" in the {in_words(free)} of memory that is free" if most == room else ""
+        raise NotApplicableError(
+            f"{listing(key_names)} form more than {most:,} combinations, the most for which a lazy "
+            f"fit keeps the sums of {counted(k, 'numeric term')}{where}. Use fewer or coarser "
+            "factors, or load the data and use ccvreg.ols."
+        )
+
+    def _plainly_over(self, most: int) -> bool:
+        """Count the patterns before their sums fill the engine, if the first rows have many."""
+        head, keys = self.plan.head, list(self._keys)
+        if "all" in keys:
+            return False
+        seen = len(head.group_by(keys).aggregate([]))
+        if seen > most or len(head) < self.plan.head_rows or 10 * seen < 9 * len(head):
+            return seen > most
+        query = self._frame.select(*keys).unique().select(n=nw.len())
+        return self.plan.source.collect(query, "Counting the combinations")["n"][0].as_py() > most
 
     def _select(
         self, table: pa.Table, found: Mapping[str, tuple[Array, pa.Array]], keyed: Sequence[str]
@@ -219,7 +246,7 @@ class FirstScan:
         if "all" in self._keys:
             return np.zeros(len(table), np.intp)
         codes = [
-            pc.index_in(_plain(table[alias]), values).fill_null(-1).to_numpy()
+            pc.index_in(_plain(table[alias]), values).fill_null(-1).to_numpy().astype(np.intp)
             for alias, values in self._distinct.items()
         ]
         return self._index.get_indexer(pd.MultiIndex.from_arrays(codes))
@@ -290,6 +317,17 @@ def dot(weights: Iterable[Array], values: Sequence[nw.Expr], lookups: dict[str, 
 def _plain(column: pa.ChunkedArray) -> pa.Array:
     values = column.combine_chunks()
     return pc.add(values, 0.0) if pa.types.is_floating(values.type) else values  # No -0.0.
+
+
+def labels_of(values: pa.Array, column: Column) -> Array:
+    """Return the engine's distinct `values` of `column` as they would be in memory."""
+    labels = values.to_numpy(zero_copy_only=False)
+    if pa.types.is_date(values.type):
+        return labels.astype(object)
+    if column.frequency:
+        return np.array([pd.Period(ordinal=int(n), freq=column.frequency) for n in labels], object)
+    is_narrow = isinstance(column.like, np.dtype) and column.like.kind == "f"
+    return labels.astype(column.like) if is_narrow else labels
 
 
 def encode(column: pa.ChunkedArray) -> tuple[Array, pa.Array]:

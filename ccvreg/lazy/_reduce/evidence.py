@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -51,6 +51,12 @@ class LazyView(View):
         self.layout, self._scan, self._plan = layout, scan, scan.plan
         self._regressors, self._solved, self._cluster, self._arm = regressors, solved, cluster, arm
         self._many_levels: set[Variable] = set()
+        self._uncounted: list[str] = []
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        """The variables that `samples` had to leave in doubt, and those that it never saw."""
+        return (*self._uncounted, *self._plan.unseen)
 
     def declared(self) -> Iterator[Variable]:
         if (time := self._plan.roles.time) is not None:
@@ -85,7 +91,9 @@ class LazyView(View):
             copies = self.layout.count.all() and is_constant_within(rows.value, rows.arm, shape[1])
             if not copies and matters(each, rows):
                 ranked[each] = restates
-        found |= {each: tried[each] for each in sorted(ranked, key=ranked.__getitem__)[:MAX_SCANS]}
+        queue = sorted(ranked, key=ranked.__getitem__)
+        found |= {each: tried[each] for each in queue[:MAX_SCANS]}
+        self._uncounted = [each.name for each in queue[MAX_SCANS:] if not ranked[each]]
         yield from ((each, rows) for each, rows in found.items() if rows or each.role == "time")
 
     def units(self, variable: Variable) -> Iterator[Records]:

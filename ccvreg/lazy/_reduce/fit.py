@@ -1,6 +1,6 @@
 """From a plan to `LazySums`: the scans, in order."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from ccvreg._evidence.agreement import is_pure
 from ccvreg._evidence.base import Layout
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._inference.analysis import Analysis
-from ccvreg._notes import Note
+from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
 from ccvreg._sums.base import in_canonical_order
 from ccvreg._sums.effects import hides_dummies
@@ -57,7 +57,7 @@ class Fitted:
 
 def fit_plan(plan: Plan) -> Fitted:
     scan, regressors, found, arm = _scan_with_treatment(plan)
-    groups = [scan.columns[name] for name in plan.roles.groups]
+    groups = [scan.ids(name) for name in plan.roles.groups]
     effects = _effects(scan)
     for grouping in groups:
         if grouping.size < 2:
@@ -65,7 +65,7 @@ def fit_plan(plan: Plan) -> Fitted:
                 f"{grouping.name} has a single value, so there is one cluster and no clustered "
                 "error. Cluster on another variable, or leave groups out."
             )
-    notes = [*plan.source.notes, *scan.notes, *label_notes(scan)]
+    notes = [*plan.source.notes, *scan.notes, *dict.fromkeys(label_notes(scan))]
 
     moments, solved = _converge(scan, regressors, effects)
     order = np.arange(len(arm))
@@ -97,12 +97,21 @@ def fit_plan(plan: Plan) -> Fitted:
         layout = Layout(regressors.names, regressors.terms, sizes, count)
         view = LazyView(layout, scan, regressors, solved, groups[0].codes, arm)
         if treated:
-            sums.evidence = gather(view, sums.treatment)
+            sums.evidence = replace(gather(view, sums.treatment), unchecked=view.unchecked)
+            notes += [_not_checked(view.unchecked)] if view.unchecked else []
         else:
             sums.rare_indicators = find_rare_indicators(view, sums.clusters.has_dummies)
         _keep_for_tests(sums, scan, regressors, solved, view, order)
     return Fitted(
         sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
+    )
+
+
+def _not_checked(names: Sequence[str]) -> Note:
+    return Note(
+        f"The checks of the design had no room for {listing(names)}. If the treatment may have "
+        "been assigned by one of those, give it as assignment= or time=, or keep fewer columns "
+        "in the source."
     )
 
 
@@ -120,7 +129,7 @@ def _keep_for_tests(
         return ids.restrict(replace(grouping, codes=grouping.codes[order]), None)
 
     if names := scan.plan.roles.assignment_strata:
-        sums.strata = by_pattern(ids.cross(" × ".join(names), [scan.columns[n] for n in names]))
+        sums.strata = by_pattern(scan.ids(*names))
     if 2 * sums.patterns.scatter.shape[1] * solved.exog.size > MAX_NUMBERS:
         return
     means = solved.exog + solved.centre

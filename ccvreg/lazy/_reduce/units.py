@@ -2,7 +2,7 @@
 
 from itertools import combinations_with_replacement
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from ccvreg._common.types import Array
@@ -18,8 +18,8 @@ MAX_REGRESSORS = 60
 
 
 def unit_ids(scan: FirstScan) -> dict[str, nw.Expr]:
-    plan = scan.plan
-    return {f"unit{i}": plan.columns[name].expr for i, name in enumerate(plan.roles.assignment)}
+    names = scan.plan.roles.columns(*scan.plan.roles.assignment)
+    return {f"unit{i}": scan.plan.columns[name].expr for i, name in enumerate(names)}
 
 
 def check_units(scan: FirstScan, sums: LazySums, position: Array) -> list[Note]:
@@ -27,6 +27,11 @@ def check_units(scan: FirstScan, sums: LazySums, position: Array) -> list[Note]:
 
     `position` [P] is where each of the first scan's patterns lies in `sums`.
     """
+    if (rank := sums.patterns.x.shape[1]) > MAX_REGRESSORS:
+        raise NotApplicableError(
+            f"With assignment=, a lazy fit takes {MAX_REGRESSORS} regressors, not {rank:,}. "
+            "Absorb factors after '|', or load the data and use ccvreg.ols."
+        )
     ids, groups, source = unit_ids(scan), sums.groups[0], scan.plan.source
     rows = scan.rows({"cluster": groups.codes[position], "arm": sums.arm[position]})
     arm, cluster, low, high = map(nw.col, ("arm", "cluster", "low", "high"))
@@ -76,11 +81,6 @@ def check_units(scan: FirstScan, sums: LazySums, position: Array) -> list[Note]:
 def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array) -> Units:
     """Return `Squares` by cell, in which d is the regressors and e the residual."""
     rows, rank = sums.squares, sums.patterns.x.shape[1]
-    if rank > MAX_REGRESSORS:
-        raise NotApplicableError(
-            f"With assignment=, a lazy fit takes {MAX_REGRESSORS} regressors, not {rank:,}. "
-            "Absorb factors after '|', or load the data and use ccvreg.ols."
-        )
     lookups = {"cell": sums.cell[position]}
     d = [nw.col(f"d{j}") for j in range(len(at.mixing))]
     a = [number(1)]

@@ -13,18 +13,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
+import numpy as np
 import pyarrow as pa
 
 from ccvreg._common.progress import progress
 from ccvreg._notes import Note, listing, suggestion
 from ccvreg.exceptions import InputError
+from ccvreg.lazy._sources.stored_types import period_frequency
 
 Kind = Literal["int", "float", "bool", "text", "other"]
 Frame = nw.LazyFrame[Any]
 
 _TICK = 0.1
 _ELAPSED = "{desc}: {elapsed}"
+
+_NAN_AS_NULL = "CASE WHEN isfinite({0}) THEN {0} WHEN isinf({0}) THEN {0} END"
+_AS_READ = {"FLOAT": _NAN_AS_NULL, "DOUBLE": _NAN_AS_NULL, "INTERVAL": "epoch({0})"}
+"""How DuckDB's types are read. Parquet's statistics leave NaN out, and DuckDB trusts them to
+answer ``isnan`` and comparisons, so no NaN may pass. Arrow cannot sort intervals."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,10 @@ class Column:
     kind: Kind
     levels: tuple[str, ...] | None = None
     """The order of the values, where the type declares one."""
+    like: Any = None
+    """What numpy would hold: a column's dtype if it is not float64, or a constant itself."""
+    frequency: str | None = None
+    """If the values count pandas Periods, their length."""
 
     @property
     def is_number(self) -> bool:
@@ -53,7 +64,14 @@ class Source:
         self.native, self.names = native, list(names)
         self.frame: Frame = nw.from_native(native)
         self.notes: list[Note] = []
+        self.periods: dict[int, str] = {}
+        """The frequency of each column of pandas Periods."""
         self._schema = self.frame.collect_schema()
+
+    def note(self, text: str, warning: type[Warning] | None = None) -> None:
+        """Tell, once, how the data were read."""
+        if Note(text, warning) not in self.notes:
+            self.notes.append(Note(text, warning))
 
     def position(self, name: str) -> int:
         """Find a column by the user's name."""
@@ -75,12 +93,17 @@ class Source:
     def stored(self, position: int) -> Column | None:
         """Return a column in the type it is stored in, or None if that is not a plain value."""
         expr, dtype = nw.col(f"c{position}"), self._schema[f"c{position}"]
+        if position in self.periods:
+            return Column(expr, "other", frequency=self.periods[position])
         if dtype.is_integer():
-            return Column(expr, "int")
+            wide = dtype in (nw.Int128, nw.UInt128)
+            return Column(expr, "int", like=None if wide else np.dtype(str(dtype).lower()))
         if isinstance(dtype, nw.Decimal) and dtype.scale == 0:
             return Column(expr, "int")
         if dtype.is_numeric():
-            return Column(expr.cast(nw.Float64), "float")
+            narrow = str(dtype) in ("Float16", "Float32")
+            like = np.dtype(str(dtype).lower()) if narrow else None
+            return Column(expr.cast(nw.Float64), "float", like=like)
         if dtype == nw.Boolean:
             return Column(expr, "bool")
         if dtype.is_temporal():
@@ -108,11 +131,18 @@ class PolarsSource(Source):
         import polars as pl
 
         schema = frame.collect_schema()
-        columns = {
-            f"c{i}": pl.nth(i).cast(pl.Decimal(38, 0)) if dtype == pl.Int128 else pl.nth(i)
-            for i, dtype in enumerate(schema.dtypes())  # Arrow has no 128-bit integers.
-        }
+        columns, periods = {}, {}
+        for i, dtype in enumerate(schema.dtypes()):
+            column = pl.nth(i)
+            if hasattr(dtype, "ext_storage"):
+                column = column.ext.storage()
+                if frequency := period_frequency(dtype.ext_name(), dtype.ext_metadata()):
+                    periods[i] = frequency
+            elif str(dtype) in ("Int128", "UInt128"):  # Arrow has no 128-bit integers.
+                column = column.cast(pl.Decimal(38, 0))
+            columns[f"c{i}"] = column
         super().__init__(frame.select(**columns), schema.names())
+        self.periods = periods
 
     def upload(self, table: pa.Table) -> Frame:
         import polars as pl
@@ -139,8 +169,8 @@ class RelationSource(Source):
 
     def __init__(self, relation: Any, names: Sequence[str] | None = None) -> None:
         renamed = ", ".join(
-            f"epoch(#{i + 1}) AS c{i}" if str(dtype) == "INTERVAL" else f"#{i + 1} AS c{i}"
-            for i, dtype in enumerate(relation.types)  # Arrow cannot sort intervals.
+            f"{_AS_READ.get(str(dtype), '{0}').format(f'#{i + 1}')} AS c{i}"
+            for i, dtype in enumerate(relation.types)
         )
         super().__init__(relation.select(renamed), relation.columns if names is None else names)
         # Only a connection can stop a query of DuckDB 2, whose relations keep theirs privately.
@@ -176,6 +206,13 @@ class RelationSource(Source):
         except RuntimeError as error:
             if "interrupted" in str(error):
                 raise KeyboardInterrupt from None
+            raise
+        except Exception as error:
+            if "out of range for the destination type FLOAT" in str(error):
+                raise InputError(
+                    "A term of the formula is too large for float32, in which its columns are "
+                    "stored. Convert them to float64 in the source."
+                ) from error
             raise
 
 

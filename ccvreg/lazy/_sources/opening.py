@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 
 from ccvreg.exceptions import InputError
 from ccvreg.lazy._sources.csv import CsvSource
@@ -20,6 +20,7 @@ from ccvreg.lazy._sources.engines import (
     damaged,
 )
 from ccvreg.lazy._sources.parquet import ParquetSource
+from ccvreg.lazy._sources.partitions import keys_of
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 
@@ -53,9 +54,9 @@ def _open_files(patterns: Sequence[str], wanted: Collection[str]) -> Source:
             f"{files[parquet.index(True)]} is a Parquet file and {files[parquet.index(False)]} is "
             "not. Give a glob that matches one kind, such as '*.parquet'."
         )
-    scratch = Scratch()
+    scratch, keys = Scratch(), keys_of(files, [_root(pattern) for pattern in patterns])
     try:
-        return (ParquetSource if parquet[0] else CsvSource)(scratch, files, wanted)
+        return (ParquetSource if parquet[0] else CsvSource)(scratch, keys, wanted)
     except duckdb.Error as error:
         raise damaged(error) from error
 
@@ -80,6 +81,14 @@ def _expand(pattern: str) -> list[str]:
     if not files:
         raise InputError(f"No file matches {pattern!r}. The working folder is {os.getcwd()}.")
     return files
+
+
+def _root(pattern: str) -> str:
+    """Return the last folder that a path or a glob names in full."""
+    path = os.path.abspath(os.path.expanduser(pattern))
+    while not os.path.isdir(path):
+        path = os.path.dirname(path)
+    return path
 
 
 def _is_parquet(file: str) -> bool:

@@ -1,106 +1,175 @@
-"""Parquet files as a source, with what DuckDB passes over: case, categories and disagreements."""
+"""Parquet files as a source. Each layout is read apart, since DuckDB's own union rounds ids."""
 
-import glob
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import narwhals.stable.v2 as nw
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ccvreg._notes import Note
 from ccvreg.exceptions import DataWarning, InputError
+from ccvreg.lazy._sources import partitions, sql, stored_types
 from ccvreg.lazy._sources.engines import Column, FileSource, Scratch, damaged
+from ccvreg.lazy._sources.partitions import Keys
+
+
+@dataclass
+class _Layout:
+    """Files that have the same columns, and the same keys in their folders."""
+
+    schema: pa.Schema
+    files: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A column in one layout: at `position` in its files, or else given by their folders."""
+
+    layout: _Layout
+    kind: pa.DataType
+    position: int | None = None
+    values: Sequence[Any] = ()
+    frequency: str | None = None
+
+    def __str__(self) -> str:
+        kind = f"periods of {self.frequency}" if self.frequency else str(self.kind)
+        return f"{'text' if kind == 'string' else kind} in {self.layout.files[0]}"
 
 
 class ParquetSource(FileSource):
-    def __init__(self, scratch: Scratch, files: Sequence[str], wanted: Collection[str]) -> None:
-        relation = scratch.connection.read_parquet(
-            [glob.escape(file) for file in files],
-            union_by_name=True,
-            hive_partitioning=_is_partitioned(files),
-        )
+    def __init__(self, scratch: Scratch, files: Mapping[str, Keys], _: Collection[str]) -> None:
         self._layouts = _layouts(files)
-        super().__init__(scratch, relation, _true_names(relation.columns, self._layouts))
+        names, self._parts = _columns(self._layouts, files)
+        self._kinds = [_common(parts) for parts in self._parts]
+        chosen: dict[int, dict[int, str]] = defaultdict(dict)
+        for i, (parts, kind) in enumerate(zip(self._parts, self._kinds, strict=True)):
+            for part in (p for p in parts if kind is not None and p.kind != pa.null()):
+                cell = f"#{(part.position or 0) + 1}"
+                if part.position is None or part.kind != kind:
+                    sql_type = stored_types.in_sql(kind, scratch.connection)
+                    cell = f"CAST({cell} AS {sql_type})"
+                    cell = sql.by_file(part.values, sql_type) if part.values else cell
+                chosen[id(part.layout)][i] = cell
+        relations = []
+        for layout in self._layouts:
+            cells = (f"{chosen[id(layout)].get(i, 'NULL')} AS c{i}" for i in range(len(names)))
+            rows = f"read_parquet({sql.paths(layout.files)}, hive_partitioning = false)"
+            relations.append(scratch.connection.sql(f"SELECT {', '.join(cells)} FROM {rows}"))
+        super().__init__(scratch, sql.stacked(relations), names)
+        self.periods = {i: p.frequency for i, c in enumerate(self._parts) for p in c if p.frequency}
+
+    def stored(self, position: int) -> Column | None:
+        column, kind = super().stored(position), self._kinds[position]
+        if column is None or kind is None:
+            return None
+        return replace(column, like=np.dtype("float16")) if kind == pa.float16() else column
 
     def columns(self, values: Collection[str], labels: Collection[str]) -> dict[str, Column]:
+        for name in (*values, *labels):
+            self._check_agreement(name, name in labels)
         columns = super().columns(values, labels)
         for name, column in columns.items():
-            self._check_agreement(name)
             if column.kind == "text":
                 columns[name] = replace(column, levels=self._categories(name))
         return columns
 
-    def _check_agreement(self, name: str) -> None:
-        """DuckDB fills a column that a file lacks with nulls, and casts unlike types to text."""
-        types = {
-            file: next((f.type for f in schema if f.name.lower() == name.lower()), None)
-            for file, schema in self._layouts.items()
-        }
-        lacking = [file for file, kind in types.items() if kind is None]
-        if 0 < len(lacking) < len(types):
+    def _check_agreement(self, name: str, is_label: bool) -> None:
+        position = self.position(name)
+        parts, kind = self._parts[position], self._kinds[position]
+        held = {id(part.layout) for part in parts}
+        if lacking := [each.files[0] for each in self._layouts if id(each) not in held]:
             text = f"{lacking[0]} has no column {name!r}, as other files do. It counts as missing."
-            if Note(text, DataWarning) not in self.notes:
-                self.notes.append(Note(text, DataWarning))
-        kinds = {_kind(kind): file for file, kind in types.items() if kind is not None}
-        if "text" in kinds and "other" in kinds:  # 7.0 would become "7.0", and differ from "7".
-            raise InputError(
-                f"Column {name!r} is text in {kinds['text']} and {types[kinds['other']]} in "
-                f"{kinds['other']}. Save it with one type."
+            self.note(text, DataWarning)
+        unlike = list({(p.kind, p.frequency): p for p in parts if p.kind != pa.null()}.values())
+        problem = f"Column {name!r} is {' and '.join(map(str, unlike[:3]))}"
+        if kind is None:
+            raise InputError(f"{problem}. Save it with one type.")
+        if is_label and len(unlike) > 1 and pa.types.is_floating(kind):
+            query = self.frame.select(id=nw.col(f"c{position}")).filter(
+                nw.col("id").abs() >= 2.0**53
             )
+            if len(self.collect(query.head(1), "Checking the ids")):
+                raise InputError(
+                    f"{problem}, with ids too long for a float to keep them apart. Save it as "
+                    "whole numbers or as text in every file."
+                )
 
     def _categories(self, name: str) -> tuple[str, ...] | None:
         """Return the levels of a pandas categorical, whose first is the reference."""
-        file, schema = next(iter(self._layouts.items()))
-        if name not in schema.names or not schema.pandas_metadata:
+        part = self._parts[self.position(name)][0]
+        schema = part.layout.schema
+        if part.position is None or not schema.pandas_metadata:
             return None
-        if not pa.types.is_dictionary(schema.field(name).type):
+        stored = schema.field(part.position)
+        if not pa.types.is_dictionary(stored.type):
             return None
         try:
-            with pq.ParquetFile(file) as reader:
-                batch = next(reader.iter_batches(1, columns=[name]), None)
+            with pq.ParquetFile(part.layout.files[0]) as reader:
+                batch = next(reader.iter_batches(1, columns=[stored.name]), None)
         except (pa.ArrowException, OSError) as error:
             raise damaged(error) from error
-        return None if batch is None else tuple(batch[name].dictionary.to_pylist())
+        return None if batch is None else tuple(batch[stored.name].dictionary.to_pylist())
 
 
-def _layouts(files: Sequence[str]) -> dict[str, pa.Schema]:
-    """Return each distinct schema, under the first file that has it."""
-    layouts: dict[str, pa.Schema] = {}
-    for file in files:
+def _layouts(files: Mapping[str, Keys]) -> list[_Layout]:
+    layouts: dict[Any, _Layout] = {}
+    for file, keys in files.items():
         try:
             schema = pq.read_schema(file)
         except (pa.ArrowException, OSError) as error:
             raise damaged(error) from error
-        if not any(schema.equals(seen) for seen in layouts.values()):
-            layouts[file] = schema
-    return layouts
+        fields = tuple((f.name, str(f.type), stored_types.frequency_of(f)) for f in schema)
+        # A column of this name hides DuckDB's own, which tells the files of one scan apart.
+        hidden = "file_index" in map(str.lower, schema.names)
+        key = fields, tuple(keys.items() if hidden else keys)
+        layouts.setdefault(key, _Layout(schema)).files.append(file)
+    return list(layouts.values())
 
 
-def _true_names(names: list[str], layouts: Mapping[str, pa.Schema]) -> list[str]:
-    """Undo DuckDB's renaming of columns that differ only in case, as x and X do."""
-    first = next(iter(layouts.values())).names
-    for file, schema in layouts.items():
-        if len(set(map(str.lower, schema.names))) < len(schema.names):
-            if any(other.names != first for other in layouts.values()):
-                raise InputError(
-                    f"{file} has columns whose names differ only in case, and other files have "
-                    "other columns or another order. Rename them, or pass a Polars LazyFrame."
-                )
-            return [*first, *names[len(first) :]]
-    return names
+def _columns(
+    layouts: Sequence[_Layout], files: Mapping[str, Keys]
+) -> tuple[list[str], list[list[_Part]]]:
+    """Return the names, and each column's parts. A file's own column wins over a folder's."""
+    saved_as = {
+        column["name"]: column["pandas_type"]
+        for column in (layouts[0].schema.pandas_metadata or {}).get("columns", ())
+    }
+    keys = {}
+    for name in dict.fromkeys(name for each in files.values() for name in each):
+        values = partitions.typed([each.get(name) for each in files.values()], saved_as.get(name))
+        words = values.cast(pa.string()).to_pylist()
+        keys[name] = values.type, dict(zip(files, words, strict=True))
+
+    # x in one file is X in another, unless some file has both.
+    twins = {
+        lower
+        for layout in layouts
+        for lower, n in Counter(name.lower() for name in set(layout.schema.names)).items()
+        if n > 1
+    }
+    found: dict[tuple[str, int], tuple[str, list[_Part]]] = {}
+    for layout in layouts:
+        parts = [
+            (f.name, _Part(layout, stored_types.plain(f.type), i, (), stored_types.frequency_of(f)))
+            for i, f in enumerate(layout.schema)
+        ]
+        for name in files[layout.files[0]]:
+            if name not in layout.schema.names:
+                kind, words = keys[name]
+                parts.append((name, _Part(layout, kind, None, [words[f] for f in layout.files])))
+        seen = Counter[str]()
+        for name, part in parts:
+            key = name if name.lower() in twins else name.lower()
+            seen[key] += 1
+            found.setdefault((key, seen[key]), (name, []))[1].append(part)
+    return [name for name, _ in found.values()], [parts for _, parts in found.values()]
 
 
-def _kind(kind: pa.DataType) -> str:
-    if pa.types.is_dictionary(kind):
-        return _kind(kind.value_type)
-    if pa.types.is_integer(kind) or pa.types.is_null(kind):
-        return "fits text"
-    return "text" if "string" in str(kind) else "other"
-
-
-def _is_partitioned(files: Sequence[str]) -> bool:
-    """Tell whether the files are told apart by folders named as ``year=2020`` is."""
-    folders = [Path(file).parent.parts for file in files]
-    shared = set.intersection(*map(set, folders))
-    return any("=" in part and part not in shared for part in folders[0])
+def _common(parts: Sequence[_Part]) -> pa.DataType | None:
+    filled = [part for part in parts if part.kind != pa.null()]
+    if len({part.frequency for part in filled}) > 1:
+        return None
+    return stored_types.common({part.kind for part in filled} or {pa.float64()})
