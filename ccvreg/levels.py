@@ -84,10 +84,12 @@ class LevelComparison(grid.AnnotatedGrid):
         else:
             sums, groups = _from_source(model, sums, levels, hypothesis, robust)
         groups = _in_order(groups, sums.fit.n_rows)
-        scores, fit = _Scores(sums, hypothesis.contrast, robust), sums.fit
+        scores, fit = _Scores(sums, hypothesis.contrast, np.nan_to_num(robust)), sums.fit
 
         names = [_NONE, *(level.name for level in groups)]
         errors = np.array([robust, *map(scores.error, groups)])
+        vanishes = ~(errors > 1e-7 * robust) & (robust != 0)
+        errors[vanishes] = np.nan
         dfs = [fit.df_resid, *(level.size - 1 for level in groups)]
         use_t = bool(inference.chosen_use_t)
         margins = errors * [critical_value(alpha, df if use_t else np.inf) for df in dfs]
@@ -109,17 +111,25 @@ class LevelComparison(grid.AnnotatedGrid):
             f"The error is HC1 without clustering, and CR1 with it. Intervals use {distribution}."
         )
         notes = [_LESSON, _TEST, errors_note, *_notes(groups, tests[1:])]
+        if vanishes.any():
+            notes.append(
+                f"Warning: no error is shown for {listing(table.index[vanishes])}, where "
+                f"{hypothesis.label} rests on one row or cluster, which leaves an error of zero."
+            )
         return cls(table, hypothesis.label, alpha, notes)
 
     def _grid(self) -> grid.Grid:
         table, lines = self.table, []
-        # An error that is only rounding error should not set the format of the others.
-        places = grid.decimals(table["std_err"][table["ratio"] > 1e-8].tolist())
+        places = grid.decimals(table["std_err"].tolist())
         for name, row in table.iterrows():
             error, lower, upper = (
                 grid.number(row[column], places) for column in ("std_err", "ci_lower", "ci_upper")
             )
             cells = [f"{row['n_clusters']:,}", error, f"{row['ratio']:.2f}", lower, upper, "", ""]
+            if np.isnan(row["std_err"]):
+                cells[1:5] = ["n/a", "", "", ""]
+            elif np.isnan(row["ratio"]):
+                cells[2] = ""
             if row["method"]:
                 cells[-2:] = grid.number(row["statistic"], 2), f"{row['pvalue']:.3f}"
             lines.append(grid.Line(name, cells))
@@ -253,7 +263,7 @@ def _from_source(
         if (lost := before.n_rows - sums.fit.n_rows) > 0:
             text = _missing(listing(new, conjunction="or"), lost)
             raise InputError(f"{text} If no id is missing, the source has changed: fit it again.")
-        close = 1e-6 * robust + 1e-9 * abs(hypothesis.estimate)
+        close = 1e-6 * np.nan_to_num(robust) + 1e-9 * abs(hypothesis.estimate)
         if (
             lost
             or sums.fit.names != before.names

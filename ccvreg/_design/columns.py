@@ -27,7 +27,8 @@ def prepare(
     The treatment's variables, `arms`, lose the levels that no row has.
     """
     uses: dict[str, set[str]] = {}
-    for code in (*outcome, *(code for term in right for code in term)):
+    codes = [*outcome, *(code for term in right for code in term)]
+    for code in codes:
         for name in terms.variables(code):
             use = "other"
             if terms.categorical_column(code) == name:
@@ -37,9 +38,13 @@ def prepare(
             uses.setdefault(name, set()).add(use)
     outcomes = {terms.plain_column(code) for code in outcome}
     columns, notes = {}, []
-    for name in filter(rows.has, uses):
-        values = pd.Series(rows.column(name, "The formula")[1], copy=False).reset_index(drop=True)
-        values = _decoded(values)
+    given = {name: rows.column(name, "The formula")[1] for name in filter(rows.has, uses)}
+    narrow = _left_narrow(codes, given)
+    for name, raw in given.items():
+        values = _decoded(pd.Series(raw, copy=False).reset_index(drop=True))
+        if name in narrow:
+            columns[name] = values
+            continue
         if _is_factor(values) and {name, f"C({name})"} & set(arms):
             values = values.cat.remove_unused_categories()
         if values.dtype.kind == "f" and "other" not in uses[name]:
@@ -50,20 +55,36 @@ def prepare(
     return pd.DataFrame(columns, index=pd.RangeIndex(rows.size), copy=False), notes
 
 
-def for_prediction(data: Any) -> Any:
+def _left_narrow(codes: Iterable[str], columns: Any) -> set[str]:
+    """Return the small integers that only ever meet a narrow float.
+
+    They cannot overflow, and widened they would widen the float, and so move its cutoffs.
+    """
+    types = {n: v.dtype for n, v in columns.items() if isinstance(getattr(v, "dtype", 0), np.dtype)}
+    floats = [name for name, dtype in types.items() if dtype.kind == "f" and dtype.itemsize < 8]
+    beside = terms.only_beside(codes, floats) if floats else ()
+    return {name for name in beside if name in types and types[name].kind in "iu"}
+
+
+def for_prediction(data: Any, formula: Any) -> Any:
     """Give new data the types that `prepare` gave the fit's, so that they evaluate alike."""
     data = from_polars(data)
-    if isinstance(data, Mapping):
-        narrow = {n: v for n, v in data.items() if np.ndim(v) == 1 and hasattr(v, "dtype")}
-        if narrow:  # A copy keeps its class, which may supply columns on demand.
-            data = copy(data) if isinstance(data, dict) else dict(data)
-            data.update({name: _new(pd.Series(values)) for name, values in narrow.items()})
-        return data
-    if not isinstance(data, pd.DataFrame):
+    if not isinstance(data, Mapping | pd.DataFrame):
         return _new(data) if isinstance(data, pd.Series) else data
+    outcome, right = terms.written(formula) or ([], [])
+    narrow = _left_narrow([*outcome, *(code for term in right for code in term)], data)
+    if isinstance(data, Mapping):
+        typed = {n: v for n, v in data.items() if np.ndim(v) == 1 and hasattr(v, "dtype")}
+        if typed:  # A copy keeps its class, which may supply columns on demand.
+            data = copy(data) if isinstance(data, dict) else dict(data)
+            data.update(
+                {n: pd.Series(v) if n in narrow else _new(pd.Series(v)) for n, v in typed.items()}
+            )
+        return data
     data = data.copy(deep=False)
-    for position in range(data.shape[1]):
-        data.isetitem(position, _new(data.iloc[:, position]))
+    for position, name in enumerate(data.columns):
+        if name not in narrow:
+            data.isetitem(position, _new(data.iloc[:, position]))
     return data
 
 

@@ -3,7 +3,8 @@
 import ast
 import math
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -186,6 +187,27 @@ def is_rowwise(code: str) -> bool:
 
 def _is_elementwise(name: str) -> bool:
     return name in ("where", "clip", "round", "pi") or isinstance(vars(np).get(name), np.ufunc)
+
+
+def only_beside(codes: Iterable[str], floats: Collection[str]) -> set[str]:
+    """Return the names that `codes` compute with only by combining them with one of `floats`."""
+
+    def is_float(node: ast.AST) -> bool:
+        if isinstance(node, ast.BinOp):
+            return is_float(node.left) or is_float(node.right)
+        return (
+            is_float(node.operand) if isinstance(node, ast.UnaryOp) else column_name(node) in floats
+        )
+
+    uses: Counter[str | None] = Counter()
+    beside: Counter[str | None] = Counter()
+    for code in codes:
+        if (node := _parse(code)) and not (plain_column(code) or categorical_column(code)):
+            uses.update(names_in(node))
+            for part in ast.walk(node):
+                if isinstance(part, ast.BinOp) and is_float(part):
+                    beside.update(map(column_name, (part.left, part.right)))
+    return {name for name in uses if name and uses[name] == beside[name]}
 
 
 def compared_variables(code: str) -> set[str]:

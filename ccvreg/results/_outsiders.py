@@ -12,6 +12,7 @@ from typing import Any
 
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from ccvreg._inference import registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import warn
 from ccvreg.exceptions import NotApplicableError
@@ -102,8 +103,9 @@ def check_covariance(results: Any) -> None:
         raise ignores_covariance(inference, *found)
     if getattr(vars(results)["model"], "_absorbed", False):
         return  # The check is about to be refused.
-    name = calls[-1].f_code.co_name
-    if name in _CHECKS and calls[-1].f_locals.get("cov_type", "nonrobust") == "nonrobust":
+    name, asked = name_of(calls[-1]), calls[-1].f_locals.get("cov_type")
+    own = registry.find(asked) if isinstance(asked, str) else None
+    if name in _CHECKS and (own is None or own.classical):
         warn(
             f"{name} takes the rows to be independent and ignores this fit's covariance, so it "
             "may reject too often.",
@@ -113,7 +115,7 @@ def check_covariance(results: Any) -> None:
 
 def is_ours(inference: Inference) -> bool:
     """Tell whether the covariance is other than one that we report just as statsmodels does."""
-    return not inference.estimator.native
+    return bool(inference.verdict) or not inference.estimator.native
 
 
 def ignores_effects(what: str) -> NotApplicableError:

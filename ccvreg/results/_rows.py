@@ -12,7 +12,7 @@ from ccvreg import _storage
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN
 from ccvreg._design.columns import for_prediction
-from ccvreg._design.formula import SPEC
+from ccvreg._design.formula import SPEC, words
 from ccvreg._design.rows import from_polars
 from ccvreg._design.spec import Design
 from ccvreg._evidence.levels import Level
@@ -178,7 +178,12 @@ class RowResults(InheritedMixin):
                 "were removed, or it uses something that cannot be saved or has changed. Refit, "
                 "or pass the regressors themselves with transform=False."
             )
-        return for_prediction(exog)
+        formula = self.model.data.formula
+        if isinstance(exog, pd.Series) and isinstance(formula, str):
+            names = words(formula)
+            if exog.name not in names and exog.index.isin(names).any():  # It is one row.
+                exog = _predictions.as_frame(exog)
+        return for_prediction(exog, formula)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
@@ -201,13 +206,18 @@ class RowResults(InheritedMixin):
         prediction.df = df
         if self.use_t:
             prediction.dist_args = (df,)
-        if exog is not None and self._inference.fit.null.size:
-            rows = self._transform_predict_exog(exog, transform)[0]
+        fit, estimate = self._inference.fit, self._inference.estimate
+        if (exog is not None and fit.null.size) or estimate.leaning:
+            rows = self.model.exog
+            if exog is not None:
+                rows = self._transform_predict_exog(exog, transform)[0]
             if len(rows) != len(prediction.predicted):
                 rows = rows[~np.isnan(rows).any(axis=1)]
-            known = _predictions.determined(self._inference.fit, rows)
+            known = _predictions.determined(fit, rows)
             prediction.predicted = prediction.predicted * known
-            prediction.var_pred = prediction.var_pred * known
+            prediction.var_pred = np.where(
+                estimate.is_zero(rows), np.nan, prediction.var_pred * known
+            )
         return prediction
 
     def _refuse_absorbed(self, what: str) -> None:

@@ -178,7 +178,14 @@ def _errors(inference: Inference) -> Errors:
     if sums.assignment and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
         units[sums.assignment] = int(sums.arm_counts.sum())
     unidentified = _identification(inference.fit)
-    general = [note for note in analysis.notes if note not in unidentified]
+    every = (*analysis.notes, *estimate.notes, *about_fit(inference))
+    general = [note for note in every if not note.terms and note not in unidentified]
+
+    def about_terms(shown: Array) -> list[str]:
+        fit = _only(inference.fit, shown)
+        named = [note for note in every if set(note.terms) & set(fit.names)]
+        return list(map(str, (*_identification(fit), *named)))
+
     few = not use_t and entry.needs_many_clusters
     return Errors(
         name=entry.name,
@@ -189,8 +196,8 @@ def _errors(inference: Inference) -> Errors:
         sampling=analysis.sampling if estimate.covered else None,
         treatment=sums.treatment.description if estimate.covered else "",
         units=units,
-        remarks=tuple(map(str, (*general, *estimate.notes, *about_fit(inference)))),
-        about_terms=lambda shown: list(map(str, _identification(_only(inference.fit, shown)))),
+        remarks=tuple(map(str, general)),
+        about_terms=about_terms,
         few_clusters=tuple(notes.normal_with_few(sums)) if few else (),
     )
 

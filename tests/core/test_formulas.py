@@ -33,6 +33,17 @@ def test_cutoffs_on_narrow_floats_pick_statsmodels_rows(dtype, code, cutoff, mor
             assert_allclose(each.predict(data), stock.fittedvalues)
 
 
+@pytest.mark.parametrize("dtype", ["int8", "int16"])
+def test_small_integers_neither_widen_a_narrow_float_nor_overflow(data, dtype):
+    data["s"], data["k"] = (data.f / 10 + 0.5).astype("float32"), data.day.astype(dtype)
+    formula = "y ~ I(s * k > 1.8) + I(k + s >= 3.7) + k"
+    stock, fit = smf.ols(formula, data).fit(), ccvreg.ols(formula, data).fit("HC1")
+    assert np.array_equal(fit.model.exog, stock.model.exog)
+    assert_allclose(fit.predict(data), stock.fittedvalues)
+    cubes = ccvreg.ols("y ~ I(s * k) + I(k ** 3 * s)", data).fit("HC1").model.exog[:, 2]
+    assert_allclose(cubes, data.day**3 * data.s.astype(float))
+
+
 @pytest.mark.parametrize("dtype", ["Float32", "float32[pyarrow]"])
 def test_nullable_narrow_floats(data, dtype):
     data["s"] = (data.f / 10 + 0.5).astype("float32").astype(dtype)
@@ -127,6 +138,10 @@ def test_one_row_to_predict_in_any_form(data):
     expected = smf.ols("y ~ x + C(g)", data).fit().predict(pd.DataFrame([row]))[0]
     for new in (row, [row], pd.Series(row), {"x": [1.0, 1.0], "g": 3}):
         assert_allclose(fit.predict(new), expected)
+    data["a"] = data.f.map("k{}".format)
+    fit = ccvreg.ols("y ~ x + a", data).fit()
+    for new in (data.iloc[0], data.iloc[0].to_dict()):
+        assert_allclose(fit.predict(new), fit.fittedvalues[0])
 
 
 @pytest.mark.parametrize("backend", ["pyarrow", "numpy_nullable"])

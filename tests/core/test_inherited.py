@@ -264,3 +264,10 @@ def test_lazy_results():
         sm.stats.anova_lm(small, full)
     with pytest.raises(ccvreg.NotApplicableError, match="Use ccvreg.table"):
         summary_col([full])
+
+
+def test_an_error_that_is_zero_by_construction_is_not_passed_on():
+    data = DATA.assign(lone=DATA.x * (DATA.g == 0))
+    table = clustered("y ~ lone | g", data).compare_levels("g").table
+    assert table.std_err.isna().tolist() == [False, True]
+    assert np.isnan(clustered("y ~ C(g)").get_prediction(DATA[:3]).se_mean).all()
