@@ -85,6 +85,11 @@ def test_any_amount_in_any_way(cents, data):
     assert found.params.values == pytest.approx(expected.params.values, rel=1e-9, abs=1e-5)
 
 
+def test_levels_with_a_typographic_minus(read):
+    frame = FRAME.assign(x=FRAME.index % 5 - 2)
+    read(frame.to_csv(index=False).replace("-", "−"), frame, "y ~ C(x)")
+
+
 def test_percentages_are_fractions(read):
     tenths = FRAME.index % 10
     written = FRAME.assign(x=[f"0.{n}%" for n in tenths]).to_csv(index=False)
@@ -138,8 +143,11 @@ AROUND = {
     "footnote": (CLEAN + "\nSource: census, 2020\n* Provisional", "2 lines of text at the end"),
     "padded-footnote": (CLEAN + '"Weighted, and\nrounded to cents",,,\n', "1 line of text"),
     "fence": (f"```csv\n{CLEAN}```", "1 line of text at the end"),
+    "dated": (CLEAN + "Survey of all firms, 2020\n", "1 line of text"),
+    "savetxt": ("# " + CLEAN, ""),
+    "numbered": ("\n".join([HEADER, "(1),(2),(3),(4)", *LINES, ""]), "below the header"),
     "psql": (CLEAN + "(400 rows)\n", "'(400 rows)'"),
-    "units": ("\n".join([HEADER, ",USD,0/1 flag,(kg)", *LINES, ""]), "below the header"),
+    "units": ("\n".join([HEADER, ",$1000,0/1,(kg)", *LINES, ""]), "below the header"),
     "markdown": (
         "".join(f"| {row.replace(',', ' | ')} |\n" for row in [HEADER, "-,-,-,-", *LINES]),
         "below the header",
@@ -180,10 +188,22 @@ def test_a_row_of_totals_is_left_out(name, read):
     assert "Left out a row of totals" in warned
 
 
+def test_subtotals_are_left_out(read):
+    rows = [HEADER, *LINES[:99], "Subtotal,1,2,3", *LINES[99:], ""]
+    assert "Left out rows of totals" in read("\n".join(rows))[1]
+    numbered = "\n".join([*rows, "All states,1,2,3\n"]).replace("\ns0", "\n")
+    assert "'All states,1,2,3'" in read(numbered.replace("Subtotal", "3 Total"))[1]
+
+
+def test_whole_amounts_of_money(read):
+    frame = FRAME.assign(y=FRAME["y"].abs().round() % 9000)
+    assert not read(frame.assign(y=frame["y"].map("${:,.0f}".format)).to_csv(), frame)[1]
+
+
 def test_data_that_resemble_totals_are_kept(read):
     frame = FRAME.replace({"state": {FRAME["state"].iloc[-1]: "Total"}})
     frame.loc[len(frame) - 1, "y"] = 1e9
-    assert "such as 'Total', read as data" in read(frame.to_csv(index=False), frame)[1]
+    assert "such as 'Total' in column 'state' as data" in read(frame.to_csv(index=False), frame)[1]
 
 
 def test_namibia(read):

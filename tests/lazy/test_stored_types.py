@@ -70,6 +70,13 @@ def test_any_divisor(by, dtype):
     check(f"y ~ I(s // {by}) + I(s % {by})", source, frame)
 
 
+def test_a_cutoff_that_rounding_decides_warns(engine):
+    source = engine(FRAME.assign(s=(FRAME["region"] / 10 + 0.5).astype("float32")))
+    with pytest.warns(ccvreg.DataWarning, match="is at its cutoff in"):
+        ccvreg.lazy.ols("y ~ I(np.log(s) >= np.log(0.7))", source).fit()
+    assert not data_warnings(ccvreg.lazy.ols("y ~ I(np.log(s) >= np.log(0.65))", source))
+
+
 def test_float32_overflow_is_named(parquet):
     with pytest.raises(ccvreg.InputError, match="too large for float32|is infinite"):
         ccvreg.lazy.ols("y ~ np.exp(year)", parquet(FRAME.astype({"year": "float32"}))).fit()

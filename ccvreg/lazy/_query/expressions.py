@@ -103,6 +103,9 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., nw.Expr], bool]] = {
 }
 """Each function's translation, and whether it turns whole numbers into whole numbers."""
 
+_ROUGH = (np.log, np.log2, np.log10, np.log1p, np.exp, np.arcsinh)
+"""These, and powers, may be off in their last digit, in ways that depend on the machine."""
+
 _ARITHMETIC: dict[type, Binary] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -151,8 +154,9 @@ class Translator:
         self, columns: Mapping[str, Column], variables: Mapping[str, Any], all_names: list[str]
     ) -> None:
         self._columns, self._variables, self._all_names = columns, variables, all_names
-        self.compared: dict[str, nw.Expr] = {}
-        """For each comparison, the rows where it meets a missing value."""
+        self._rough: set[ast.AST] = set()
+        self.doubts: dict[tuple[str, str], nw.Expr] = {}
+        """The rows that a comparison may misplace, under the warning's words around their count."""
 
     def __call__(self, node: ast.expr) -> Column:
         name = column_name(node)
@@ -245,7 +249,7 @@ class Translator:
             if column_name(node) in self._columns:
                 narrow = column.like is not None and column.like != np.uint64
                 found.append(column.expr.cast(nw.Int64) if narrow else column.expr)
-            elif isinstance(column.like, int | np.integer) and abs(column.like) < 2**63:
+            elif isinstance(column.like, int | np.integer) and abs(int(column.like)) < 2**63:
                 found.append(nw.lit(int(column.like), nw.Int64))
             else:
                 return []
@@ -270,6 +274,8 @@ class Translator:
                 f"A lazy fit cannot compute {ast.unparse(node)} in float16. Convert the column "
                 "to float32 or float64 in the source."
             )
+        if translate is operator.pow or in_numpy in _ROUGH:
+            self._rough.add(node)
         exact = translate(*(as_float(_rounded(argument, like)) for argument in arguments))
         return Column(exact.cast(nw.Float32).cast(nw.Float64), "float", like=like)
 
@@ -291,8 +297,14 @@ class Translator:
             like = np.result_type(_like(left), _like(right))
             a, b = as_float(_rounded(left, like)), as_float(_rounded(right, like))
         missing = left.missing | right.missing
+        code = ast.unparse(node)
         if set(names_in(node)) & set(self._columns):
-            self.compared[ast.unparse(node)] = missing
+            fix = "Drop those rows first, unless that is meant."
+            after = f", which {code} counts as an ordinary value. {fix}"
+            self.doubts["A variable is missing in ", after] = missing
+        if not self._rough.isdisjoint(ast.walk(node)):
+            after = ", where float32's rounding decides, and numpy may differ. Move the cutoff."
+            self.doubts[f"{code} is at its cutoff in ", after] = (a - b).abs() < 5e-7 * b.abs()
         answer = _COMPARISONS[op](a, b)
         return Column(missing | answer if op is ast.NotEq else ~missing & answer, "bool")
 

@@ -85,7 +85,7 @@ class Plan:
             f"The outcome {formula.outcome!r}", translate(parse(formula.outcome))
         )
         self.factors = formula.factors(translate)
-        self.compared = translate.compared
+        self.doubts = translate.doubts
         self.alias = {code: f"f{i}" for i, code in enumerate(self.factors)}
         computed = {"y": outcome.expr}
         for code, factor in self.factors.items():

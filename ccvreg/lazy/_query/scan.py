@@ -27,8 +27,8 @@ from ccvreg.lazy._sources.engines import Column, Frame
 MAX_FEATURES = 60
 MAX_PATTERNS = 5_000_000
 _MAX_NUMBERS = 250_000_000
-_BYTES_PER_PATTERN, _BYTES_PER_PRODUCT = 300, 100
-"""At the peak of a fit. A pattern has (k + 2)² products."""
+_BYTES_PER_PRODUCT = 140
+"""At the peak of a fit, the engine included. A pattern has (k + 2)² products."""
 
 
 @dataclass(frozen=True)
@@ -123,9 +123,9 @@ class FirstScan:
         aggregates = self._products(k == 0).aggregates
         if plan.roles.weights is not None:
             aggregates["lightest"] = nw.col("weight").min()
-        for i, missing in enumerate(plan.compared.values()):
-            columns[f"hidden{i}"] = missing.cast(nw.Float64)
-            aggregates[f"hidden{i}"] = nw.col(f"hidden{i}").sum()
+        for i, doubtful in enumerate(plan.doubts.values()):
+            columns[f"doubt{i}"] = doubtful.fill_null(False).cast(nw.Float64)
+            aggregates[f"doubt{i}"] = nw.col(f"doubt{i}").sum()
         for code in self._watched:
             alias = plan.alias[code]
             start = np.nan_to_num(plan.head[alias].to_numpy()[:1].sum(), posinf=0, neginf=0)
@@ -136,7 +136,7 @@ class FirstScan:
             }
             aggregates |= {f"{alias}_sum": x.sum(), f"{alias}_square": (x * x).sum()}
         free = available_memory()
-        room = free // (_BYTES_PER_PATTERN + _BYTES_PER_PRODUCT * (k + 2) ** 2)
+        room = free // (_BYTES_PER_PRODUCT * (k + 2) ** 2)
         most = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2), room)
         if not self._plainly_over(most):
             rows = self._frame.with_columns(**columns)
@@ -218,13 +218,9 @@ class FirstScan:
             raise InputError(
                 f"{listing(bad)} is infinite in some rows, as the log of 0 is. Drop or recode them."
             )
-        for i, code in enumerate(plan.compared):
-            if count := table[f"hidden{i}"].to_numpy().sum():
-                text = (
-                    f"A variable is missing in {counted(count, 'row')}, which {code} counts as an "
-                    "ordinary value. Drop those rows first, unless that is meant."
-                )
-                self.notes.append(Note(text, DataWarning))
+        for i, (before, after) in enumerate(plan.doubts):
+            if count := table[f"doubt{i}"].to_numpy().sum():
+                self.notes.append(Note(before + counted(count, "row") + after, DataWarning))
 
     def _binary(self, code: str) -> Binary | None:
         """A variable takes only its extremes if its variance is the largest that they allow."""

@@ -22,9 +22,9 @@ def label_notes(scan: FirstScan) -> Iterator[Note]:
             distinct = encode(plan.source.collect(query, "Checking the ids")["id"])[1]
             yield from ids.alike(name, labels_of(distinct, column))
     for code, levels in scan.keys.items():
-        name = categorical_column(code) or plain_column(code)
+        name = categorical_column(code) or plain_column(code) or ""
         column = plan.factors[code].column
-        if name is not None and column.kind == "text":
+        if name and column.kind == "text":
             yield from ids.alike(name, levels.labels)
             if plain_column(code) and column.levels is None:
                 yield from ids.numbers_as_text(name, levels.labels)

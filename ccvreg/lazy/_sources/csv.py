@@ -1,9 +1,7 @@
 """CSV files as a source. Every cell is read as text, and a column's type rests on all its rows."""
 
-import os
 import re
-from collections.abc import Collection, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -12,54 +10,30 @@ from ccvreg._notes import counted, listing
 from ccvreg.exceptions import DataWarning, InputError
 from ccvreg.lazy._sources import csv_cells as cells
 from ccvreg.lazy._sources import sql
-from ccvreg.lazy._sources.csv_layout import Table, find_table
-from ccvreg.lazy._sources.engines import Column, FileSource, Scratch, damaged
-from ccvreg.lazy._sources.partitions import Keys
+from ccvreg.lazy._sources.csv_rows import WAY_OUT, CsvRows
+from ccvreg.lazy._sources.engines import Column
 
 _GAPS = ("NA", "lost", "no number")
 _OTHER_MARK = {"point": "comma", "comma": "point"}
-_WAY_OUT = "or read the file with duckdb.read_csv and its options, and pass that relation"
 
 Census = Mapping[str, tuple[int, str]]
 """For each form that a column's cells take, their number and an example."""
 
 
-class CsvSource(FileSource):
-    def __init__(
-        self, scratch: Scratch, files: Mapping[str, Keys], wanted: Collection[str]
-    ) -> None:
-        self._tables = [
-            _table(scratch.connection, file, wanted, os.path.join(scratch.folder, f"{i}.csv"))
-            for i, file in enumerate(files)
-        ]
-        held = [dict.fromkeys((*table.names, *files[table.origin])) for table in self._tables]
-        for name in sorted({name for names in held for name in names if name in wanted}):
-            for table, own in zip(self._tables, held, strict=True):
-                if name not in own:
-                    raise InputError(f"{table.origin} has no column {name!r}, as other files do.")
-        first = self._tables[0].names
-        names = [*first, *(name for name in held[0] if name not in first)]
-        names = [name for name in names if all(name in own for own in held)]
-        layouts = groupby(self._tables, lambda t: (t.delimiter, t.names, t.quotes_text))
-        parts = [_read(scratch.connection, list(tables), names, files) for _, tables in layouts]
-        super().__init__(scratch, sql.stacked(parts), names)
-        notes = [note for table in self._tables for note in table.notes]
-        self.notes = [note for note in notes if note.warning][:5]
-        self.notes += [note for note in notes if not note.warning][:5]
-
+class CsvSource(CsvRows):
     def columns(self, values: Collection[str], labels: Collection[str]) -> dict[str, Column]:
         aliases = {name: f"c{self.position(name)}" for name in (*values, *labels)}
-        # Rows of subtotals are labelled in the first column, whether or not the model uses it.
-        found = self._census([*aliases.values(), "c0"])
+        found = self._census(aliases.values())
         for alias, forms in found.items():
-            self._check_subtotals(self.names[int(alias[1:])], forms)
+            if "total" in forms and self._left_out_totals(alias, forms, alias in aliases.values()):
+                return self.columns(values, labels)
         census, units = {name: found[alias] for name, alias in aliases.items()}, {}
-        for name in dict.fromkeys(values):
-            if (
-                "dressed" in census[name]
-                and _count(census[name], ["text"]) < _count(census[name]) / 2
-            ):
-                aliases[name], census[name], units[name] = self._undressed(name, census[name])
+        for name, forms in list(census.items()):
+            if "dressed" in forms and _count(forms, ["text"]) < _count(forms) / 2:
+                if name in values:
+                    aliases[name], census[name], units[name] = self._undressed(name, forms)
+                elif not forms["dressed"][1].isascii():  # Labels keep their brackets and signs.
+                    aliases[name], census[name] = self._in_ascii(name, forms)
         elsewhere = {form: seen for name in values for form, seen in census[name].items()}
         columns = {}
         for name, forms in census.items():
@@ -68,8 +42,8 @@ class CsvSource(FileSource):
             has_gaps = any("NA" in census[other] for other in values if other != name)
             is_label = name not in values
             text, forms = self._present(name, nw.col(aliases[name]), forms, has_gaps, is_label)
-            percent = units.get(name) == "%"
-            columns[name] = self._typed(name, text, forms, is_label, elsewhere, percent)
+            unit = units.get(name, "")
+            columns[name] = self._typed(name, text, forms, is_label, elsewhere, unit)
             if name in labels:
                 self._check_rounding(name, forms)
             if name in labels and columns[name].kind == "float":
@@ -89,7 +63,7 @@ class CsvSource(FileSource):
                 missing.remove("NA")
                 text = f"{where} a code like the others. If it means missing, empty those cells."
             else:
-                text = f"{where} missing. If it is a code like the others, change it, {_WAY_OUT}."
+                text = f"{where} missing. If it is a code like the others, change it, {WAY_OUT}."
             self.note(text, DataWarning)
         absent = cell.is_in(sorted(missing))
         if _count(forms, cells.WORDS) < _count(forms) / 10:
@@ -109,7 +83,7 @@ class CsvSource(FileSource):
 
         If that makes no numbers of them, they stay as they are.
         """
-        own, alias = f"c{self.position(name)}", f"n{self.position(name)}"
+        own = f"c{self.position(name)}"
         marks = f"{cells.unit_of(own)} AS unit, {cells.sign_of(own)} AS sign"
         query = self.native.select(f"{own} AS cell, {cells.bare(own)} AS bare, {marks}")
         query = query.select(f"*, {cells.form_of('bare')} AS form")
@@ -139,19 +113,35 @@ class CsvSource(FileSource):
                 "0.05. For percentage points, multiply it by 100 inside I().",
                 DataWarning,
             )
-        if alias not in self.native.columns:
-            self.native = self.native.select(f"*, {cells.bare(own)} AS {alias}")
-            self.frame = nw.from_native(self.native)
-        return alias, found, next(iter(units), "")
+        return self._added(f"n{own}", cells.bare(own)), found, next(iter(units), "")
 
-    def _check_subtotals(self, name: str, forms: Census) -> None:
-        if "total" in forms:
-            self.note(
-                f"Column {name!r} has {counted(forms['total'][0], 'row')} such as "
-                f"{forms['total'][1]!r}, read as data. If they are totals of other rows, delete "
-                "them.",
-                DataWarning,
-            )
+    def _in_ascii(self, name: str, forms: Census) -> tuple[str, Census]:
+        """Do the same for labels with a typographic minus or full-width digits."""
+        own = f"c{self.position(name)}"
+        alias = self._added(f"a{own}", cells.in_ascii(own))
+        found = self._census([alias])[alias]
+        return (own, forms) if _count(found, cells.WORDS) else (alias, found)
+
+    def _added(self, alias: str, expression: str) -> str:
+        if alias not in self.native.columns:
+            self.native = self.native.select(f"*, {expression} AS {alias}")
+            self.frame = nw.from_native(self.native)
+        return alias
+
+    def _left_out_totals(self, alias: str, forms: Census, is_counted: bool) -> bool:
+        """Leave out totals among the rows, unless their label may be a name, as Total is."""
+        n, label = forms["total"]
+        where = f"{counted(n, 'row')} such as {label!r} in column {self.names[int(alias[1:])]!r}"
+        among_numbers = is_counted and _count(forms, cells.WORDS) == n < _count(forms) / 2
+        plainly = "(?i:(grand |sub-?)total):?"
+        if not (among_numbers or re.fullmatch(plainly, label)):
+            self.note(f"Read {where} as data. If they are totals, delete them.", DataWarning)
+            return False
+        pattern = sql.quoted(cells.FORMS["total"] if among_numbers else plainly)
+        self.native = self.native.filter(f"NOT regexp_full_match(coalesce({alias}, ''), {pattern})")
+        self.frame = nw.from_native(self.native)
+        self.note(f"Left out rows of totals, such as {label!r}.", DataWarning)
+        return True
 
     def _check_rounding(self, name: str, forms: Census) -> None:
         for _, example in forms.values():
@@ -185,15 +175,18 @@ class CsvSource(FileSource):
         )
         return Column(text, "text")
 
-    def _census(self, aliases: Sequence[str]) -> dict[str, Census]:
-        """Count, in one scan, the cells of each form in each column."""
-        aliases = list(dict.fromkeys(aliases))
-        keys = ", ".join(f"f{c}" for c in aliases)
-        examples = ", ".join(f"min({c}) AS {c}" for c in aliases)
-        query = self.native.select(", ".join(f"{cells.form_of(c)} AS f{c}, {c}" for c in aliases))
+    def _census(self, used: Collection[str]) -> dict[str, Census]:
+        """Count, in one scan, the cells of each form in each column.
+
+        The first column labels any subtotals, so it is searched for them even if it is not `used`.
+        """
+        forms = {"c0": cells.form_of("c0", "total")} | {c: cells.form_of(c) for c in used}
+        keys = ", ".join(f"f{c}" for c in forms)
+        examples = ", ".join(f"min({c}) AS {c}" for c in forms)
+        query = self.native.select(", ".join(f"{form} AS f{c}, {c}" for c, form in forms.items()))
         query = query.aggregate(f"{keys}, count(*) AS n, {examples}", keys)
         table = self.collect(nw.from_native(query), "Checking the columns").to_pandas()
-        return {c: _tally(table, f"f{c}", c) for c in aliases}
+        return {c: _tally(table, f"f{c}", c) for c in forms}
 
     def _typed(
         self,
@@ -202,13 +195,13 @@ class CsvSource(FileSource):
         forms: Census,
         is_label: bool,
         elsewhere: Census,
-        percent: bool,
+        unit: str,
     ) -> Column:
         if not forms and not is_label:
             return Column(text.cast(nw.Float64), "float")
         if set(forms) == {"truth"}:
             return Column(text.str.to_lowercase() == "true", "bool")
-        if set(forms) == {"whole"} and not percent:
+        if set(forms) == {"whole"} and unit != "%":
             return Column(text.cast(nw.Int64), "int")
         words = [forms[form] for form in cells.WORDS if form in forms]
         n_words, n_cells = sum(n for n, _ in words), sum(n for n, _ in forms.values())
@@ -229,14 +222,14 @@ class CsvSource(FileSource):
             if len(set(forms) - {"whole"}) > 1:
                 return Column(text, "text")
         else:
-            mark = self._decimal_mark(name, forms, elsewhere)
+            mark = self._decimal_mark(name, forms, elsewhere, unit not in ("", "%"))
         if mark == "comma":
             self.note("Numbers were read with a decimal comma.")
             text = text.str.replace_all(".", "", literal=True)
             text = text.str.replace_all(",", ".", literal=True)
         elif {"grouped point", "comma or thousands"} & set(forms):
             text = text.str.replace_all(",", "", literal=True)
-        if percent:  # Dividing by 100 may miss the nearest float, and fail a cutoff.
+        if unit == "%":  # Dividing by 100 may miss the nearest float, and fail a cutoff.
             shifted = text.str.replace_all("$", "e-2").cast(nw.Float64)
             divided = text.cast(nw.Float64) / 100
             return Column(
@@ -244,7 +237,7 @@ class CsvSource(FileSource):
             )
         return Column(text.cast(nw.Float64), "float")
 
-    def _decimal_mark(self, name: str, forms: Census, elsewhere: Census) -> str:
+    def _decimal_mark(self, name: str, forms: Census, elsewhere: Census, is_money: bool) -> str:
         """Decide whether 1.234 and 1,234 are near one or near a thousand, or refuse."""
         own = _marks(forms)
         unclear = {mark for mark in _OTHER_MARK if f"{mark} or thousands" in forms}
@@ -254,8 +247,10 @@ class CsvSource(FileSource):
         marks = own or _marks(elsewhere) or usual
         mark = min(marks)
         other = _OTHER_MARK[mark]
-        if len(marks) == 1 and (other not in unclear or f"grouped {mark}" in {*forms, *elsewhere}):
-            if set(forms) == {"whole", f"{mark} or thousands"} and not _marks(elsewhere):
+        is_grouped = is_money or f"grouped {mark}" in {*forms, *elsewhere}
+        if len(marks) == 1 and (other not in unclear or is_grouped):
+            unproven = set(forms) == {"whole", f"{mark} or thousands"} and not _marks(elsewhere)
+            if unproven or (is_money and not own and mark in unclear):
                 self.note(
                     f"Column {name!r} has values such as {forms[f'{mark} or thousands'][1]!r}, "
                     f"where the {mark} was read as a decimal mark. If it separates thousands, "
@@ -271,33 +266,8 @@ class CsvSource(FileSource):
             problem = f"has {' and '.join(examples)}, where the mark may be decimal or thousands"
         raise InputError(
             f"Column {name!r} {problem}. Save the numbers with one decimal mark and no thousands "
-            f"separator, {_WAY_OUT}."
+            f"separator, {WAY_OUT}."
         )
-
-    def unreadable(self, error: Exception) -> InputError:
-        message = str(error)
-        line = re.search(r"CSV Error on Line: (\d+)", message)
-        if line is None:
-            return damaged(error)
-        tables = [t for t in self._tables if f"file = {t.path}\n" in message] or self._tables
-        where = f"Line {int(line[1]):,} of {tables[0].origin if len(tables) == 1 else 'a file'}"
-        widths = re.search(r"Expected Number of Columns: (\d+) Found: (\d+)", message)
-        if widths and int(widths[2]) < int(widths[1]):
-            return InputError(
-                f"{where} has {counted(int(widths[2]), 'field')}, but the header has {widths[1]}. "
-                "The file may be truncated, or the line may be a note: complete or delete it."
-            )
-        if widths:
-            return InputError(
-                f"{where} has more fields than the header's {widths[1]}. A value that holds "
-                f"{tables[0].delimiter!r} must be in double quotes."
-            )
-        if "quote" in message.partition("Possible")[0]:
-            return InputError(
-                f"{where} has a quote that is never closed. The file may be truncated; a quote "
-                "inside a quoted value must be doubled."
-            )
-        return InputError(f"{where} cannot be read. Correct it, {_WAY_OUT}.")
 
 
 def _marks(forms: Census) -> set[str]:
@@ -314,47 +284,3 @@ def _tally(table: Any, form: str, cell: str) -> Census:
     """Add up the engine's counts by `form`."""
     seen, forms = table.groupby(form).agg(n=("n", "sum"), cell=(cell, "first")), list(cells.FORMS)
     return {forms[i]: (n, example) for i, n, example in seen.itertuples() if forms[i] != "missing"}
-
-
-def _table(connection: Any, file: str, wanted: Collection[str], copy: str) -> Table:
-    """Find the table, without a last row that has no such label but holds the others' sums."""
-    import duckdb
-
-    table = find_table(file, wanted, copy)
-    if not table.large_end:
-        return table
-    sums = (f"sum(try_cast(replace(c{j}, ',', '.') AS DOUBLE))" for j in table.large_end)
-    try:
-        query = connection.sql(f"SELECT count(*), {', '.join(sums)} FROM {_scan([table])}")
-        n, *found = query.fetchall()[0]
-    except duckdb.Error:  # The census will meet it again, and name the line.
-        return table
-    pairs = zip(found, table.large_end.values(), strict=True)
-    equal = sum(abs((whole or 0) - 2 * last) < 1e-3 * abs(last) for whole, last in pairs)
-    is_total = n > 10 and 2 * equal > len(found)
-    return find_table(file, wanted, copy, totals=True) if is_total else table
-
-
-def _scan(tables: Sequence[Table]) -> str:
-    first = tables[0]
-    columns = ", ".join(f"c{i}: 'VARCHAR'" for i in range(len(first.names)))
-    bare_na = ", nullstr = ['', 'NA'], allow_quoted_nulls = false" if first.quotes_text else ""
-    return (
-        f"read_csv({sql.paths(table.path for table in tables)}, auto_detect = false, "
-        f"header = true, sep = {sql.quoted(first.delimiter)}, quote = '\"', escape = '\"', "
-        f"columns = {{{columns}}}, hive_partitioning = false, strict_mode = true{bare_na})"
-    )
-
-
-def _read(
-    connection: Any, tables: Sequence[Table], names: Sequence[str], keys: Mapping[str, Keys]
-) -> Any:
-    """Read files of one layout, as the columns `names` with their padding trimmed."""
-    own = tables[0].names
-    chosen = (
-        f"trim(c{own.index(name)}) AS v{i}"
-        if name in own
-        else sql.by_file([keys[table.origin][name] for table in tables], "VARCHAR") + f" AS v{i}"
-        for i, name in enumerate(names)
-    )
-    return connection.sql(f"SELECT {', '.join(chosen)} FROM {_scan(tables)}")

@@ -62,13 +62,17 @@ _TYPED = f"０１２３４５６７８９．，（）％＋’{_SPACES}{_DASHES}
 _PLAIN = "0123456789.,()%+'" + " " * len(_SPACES) + "-" * len(_DASHES)
 
 
-def form_of(cell: str) -> str:
-    """Return SQL for the place of a cell's form in `FORMS`."""
-    tests = (
-        f"WHEN regexp_full_match({cell}, {quoted(pattern)}) THEN {code}"
-        for code, pattern in enumerate(FORMS.values())
-    )
-    return f"CASE {' '.join(tests)} ELSE {list(FORMS).index('missing')} END"
+def form_of(cell: str, only: str | None = None) -> str:
+    """Return SQL for the place of a cell's form in `FORMS`. With `only`, others are "missing"."""
+    places = {form: place for place, form in enumerate(FORMS)}
+    tests = [
+        f"WHEN regexp_full_match({cell}, {quoted(FORMS[form])}) THEN {places[form]}"
+        for form in ([only] if only else FORMS)
+    ]
+    if not only:  # Ordinary text leaves by one test, after the commonest numbers.
+        others = quoted("|".join(f"({FORMS[form]})" for form in FORMS if form != "text"))
+        tests.insert(3, f"WHEN NOT regexp_full_match({cell}, {others}) THEN {places['text']}")
+    return f"CASE {' '.join(tests)} ELSE {places['missing']} END"
 
 
 def _replaced(cell: str, steps: Iterable[tuple[str, str]]) -> str:
@@ -77,19 +81,20 @@ def _replaced(cell: str, steps: Iterable[tuple[str, str]]) -> str:
     return cell
 
 
-def _in_ascii(cell: str) -> str:
+def in_ascii(cell: str) -> str:
+    """Return SQL that writes digits, dashes and spaces as a keyboard does."""
     plain = f"trim(translate({cell}, {quoted(_TYPED)}, {quoted(_PLAIN)}))"
     return _replaced(plain, [(r"""^(?:'(.*)|="(.*)")$""", r"\1\2")])  # Excel's marks of text.
 
 
 def unit_of(cell: str) -> str:
     """Return SQL for a cell's currency or percent sign, which is '' if it has none."""
-    return f"regexp_extract({_in_ascii(cell)}, {quoted(_UNIT)})"
+    return f"regexp_extract({in_ascii(cell)}, {quoted(_UNIT)})"
 
 
 def sign_of(cell: str) -> str:
     """Return SQL for how a cell is negative: '(', '-' or ''."""
-    return f"regexp_extract({_in_ascii(cell)}, '^[^0-9]*?([(-])', 1)"
+    return f"regexp_extract({in_ascii(cell)}, '^[^0-9]*?([(-])', 1)"
 
 
 def bare(cell: str) -> str:
@@ -99,7 +104,7 @@ def bare(cell: str) -> str:
     """
     body = r"([\d.,](?:[\d.,' ]*\d)?(?:[eE][+-]?\d+)?)"
     signed = _replaced(
-        _in_ascii(cell),
+        in_ascii(cell),
         [
             (rf"^([(+-]?) *(?:{_UNIT}) *(.+)$|^(.+?) *(?:{_UNIT}) *([)-]?)$", r"\1\2\3\4"),
             (rf"^(?:\( *{body} *\)|{body} ?-|- +{body})$", r"-\1\2\3"),

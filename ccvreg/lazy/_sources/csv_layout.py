@@ -237,6 +237,8 @@ def _header(
                 names = tuple(cell.strip() for cell in next(reader))
             except csv.Error:
                 continue
+            if names and names[0].lstrip("# ") in wanted and names[0] not in wanted:
+                names = (names[0].lstrip("# "), *names[1:])  # As numpy's savetxt writes it.
             found = len(set(names) & set(wanted))
             if delimiter == " " and found < 2:
                 continue

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from ccvreg.lazy._sources.csv_cells import MISSING, TOTAL
 
 _MAX_UNITS = 3
-_NUMBER = re.compile(r"\W*(\d[\d\W]*(e\W?\d+\W*)?|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"\W*(\d(\d|[^\w/])*(e\W?\d+\W*)?|inf)", re.IGNORECASE)
 _TOTAL = re.compile(rf"\W*({TOTAL})(\W*| ?\(.*\):?| all\b.*)", re.IGNORECASE)
-_SUMMARY = re.compile(r"\W*(all|overall|mean|average|median|count)\W*", re.IGNORECASE)
+_SUMMARY = re.compile(rf"\W*({TOTAL}|all|overall|mean|average|median|count)\b\W*", re.IGNORECASE)
 _NOTE = re.compile(
     r"```|~~~|[#*©†]+ |(sources?|notes?|quelle|fuente|fonte|notas?|bron)\b *[:.]", re.IGNORECASE
 )
@@ -64,20 +64,29 @@ class Body:
         return [row.cells[j] for j in self.numeric if j < len(row.cells)]
 
     def is_units(self, row: Row) -> bool:
+        """Tell whether a row has words where numbers belong, and no text that the data have."""
         cells = [cell for cell in self._numbers(row) if cell not in MISSING]
-        if not cells or len(row.cells) > self.width or any(map(_is_number, cells)):
+        words = [cell for cell in cells if not _is_number(cell)]
+        if row.filled == [f"({j + 1})" for j in range(max(len(row.filled), 2))]:
+            return True  # The columns' numbers.
+        if len(row.cells) > self.width or any(_value(cell) is not None for cell in cells):
             return False
-        return not all(re.fullmatch(r"\.\w|#.*", cell) for cell in cells)
+        is_new = all(self._is_new(row, cell) for cell in row.filled if cell not in cells)
+        is_lost = all(re.fullmatch(r"\.\w|#.*", word) for word in words)
+        return is_new and not is_lost and 2 * len(words) > len(cells)
 
     def is_note(self, row: Row) -> bool:
         """Tell a remark from a row of data, even one that is empty or was cut short."""
         first, fits = row.filled[0], len(row.cells) == self.width
         has_number = any(map(_is_number, self._numbers(row)))
+        misplaced = 0 in self.numeric and row.cells[0] not in MISSING and not _is_number(first)
         if _NOTE.match(first):
-            return not (fits and has_number)
-        if has_number or not self.numeric or self._is_seen(row):
-            return False
+            return misplaced or not (fits and has_number)
         is_prose = len(first.split()) > 2 or ":" in first or not first[0].isalnum()
+        if not self.numeric or self._is_seen(row):
+            return False
+        if has_number:
+            return not fits and len(first.split()) > (1 if misplaced else 3)
         if fits:
             return (
                 len(row.filled) == 1 and first not in MISSING and (is_prose or self.is_units(row))
@@ -86,12 +95,15 @@ class Body:
 
     def is_total(self, row: Row) -> bool:
         """Tell whether a row is labelled as totals, by a label that the data do not use."""
-        if len(row.cells) != self.width or not any(map(_is_number, self._numbers(row))):
+        if len(row.cells) > self.width or not any(map(_is_number, self._numbers(row))):
             return False
         words = [cell for cell in row.filled if not _is_number(cell) and cell not in MISSING]
         named = any(_TOTAL.fullmatch(cell) and self._is_new(row, cell) for cell in words)
-        alone = len(words) == 1 and words[0] == row.filled[0]
-        return named or (alone and bool(_SUMMARY.fullmatch(words[0])) and not self._is_seen(row))
+        if named or words != row.filled[:1] or self._is_seen(row):
+            return named
+        # Among numbers, "All states" is no id. Among names, "All Saints" may be.
+        match = _SUMMARY.match if words[0] in self._numbers(row) else _SUMMARY.fullmatch
+        return match(words[0]) is not None
 
     def _is_seen(self, row: Row) -> bool:
         return not self._is_new(row, row.filled[0])

@@ -134,7 +134,7 @@ def _columns(
 ) -> tuple[list[str], list[list[_Part]]]:
     """Return the names, and each column's parts. A file's own column wins over a folder's."""
     saved_as = {
-        column["name"]: column["pandas_type"]
+        column["name"]: "unicode" if column["numpy_type"] == "str" else column["pandas_type"]
         for column in (layouts[0].schema.pandas_metadata or {}).get("columns", ())
     }
     keys = {}
