@@ -1,5 +1,7 @@
 """Weights, assignment units and several arms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,7 @@ def arms(seed=0):
 
 @given(seeds, st.sampled_from(EVERY), effects)
 def test_the_scale_of_the_weights_does_not_matter(seed, cov_type, absorbed):
+    warnings.simplefilter("ignore", ccvreg.FewClustersWarning)  # Some seeds make few that count.
     data, design = samples.study(seed, 20), {"fixed_effects": absorbed}
     equal = error(data, cov_type, weights=np.full(len(data), 7.0), **design)
     assert equal == approx(error(data, cov_type, **design))

@@ -8,4 +8,6 @@ from release.transcript import CASES, PRINTED, printed
 @pytest.mark.parametrize("name", CASES)
 def test_output_is_as_stored(name, source, tmp_path):
     stored = (PRINTED / f"{name}-{source}.txt").read_text(encoding="utf-8")
-    assert printed(name, source, tmp_path).splitlines() == stored.splitlines()
+    found = printed(name, source, tmp_path)
+    found = found.replace("correlation (cluster)", "correlation (CRV1)")  # In statsmodels 0.14.
+    assert found.splitlines() == stored.splitlines()
