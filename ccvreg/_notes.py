@@ -4,7 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import FrameType
 
 from ccvreg._storage import storable
@@ -17,6 +17,8 @@ class Note:
 
     text: str
     warning: type[Warning] | None = None
+    terms: tuple[str, ...] = field(default=(), compare=False)
+    """The coefficients whose errors it says are unreliable, so that no other note need."""
 
     def __str__(self) -> str:
         return f"Warning: {self.text}" if self.warning else self.text
@@ -54,7 +56,8 @@ def listing(items: Iterable[object], most: int = 6, conjunction: str = "and") ->
 
 def counted(number: float, noun: str) -> str:
     """Write "1 row" or "2,000 rows"."""
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("my") else f"{noun}s"
+    return f"{int(number):,} {noun if number == 1 else plural}"
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

@@ -56,7 +56,7 @@ def _comes_in_runs(codes: Array) -> bool:
     if len(codes) < _CHUNK:
         return False
     step = len(codes) // 500 | 1
-    return np.count_nonzero(codes[1::step][:400] != codes[::step][:400]) < 50
+    return bool(np.count_nonzero(codes[1::step][:400] != codes[::step][:400]) < 50)
 
 
 def _add_up(values: Array, codes: Array, n_groups: int) -> Array:
@@ -75,6 +75,11 @@ def count_by_arm(
         times = None if count is None else count[rows]
         total += np.bincount(cell[rows] * n_arms + arm[rows], times, len(total)).astype(np.int64)
     return total.reshape(-1, n_arms)
+
+
+def arms_present(count: Array) -> Array:
+    """Count the arms that have units in each row of `count` [n, A]."""
+    return sum((column > 0 for column in count.T), np.zeros(len(count), np.intp))
 
 
 def cross_product(values: Array, scale: Array | None = None) -> Array:
@@ -136,10 +141,9 @@ def group_batches(
     if len(runs) == 1:
         yield runs[0], list(chunks(len(codes), n_groups * cells_per_group))
         return
-    order = stable_order(codes, n_groups)
-    ends = np.concatenate([[0], np.cumsum(np.bincount(codes, minlength=n_groups))])
-    for run in runs:
-        rows = order[ends[run.start] : ends[run.stop]]
+    batch = codes // runs[0].stop
+    order, ends = stable_order(batch, len(runs)), np.bincount(batch, minlength=len(runs)).cumsum()
+    for run, rows in zip(runs, np.split(order, ends[:-1]), strict=True):
         n_cells = (run.stop - run.start) * cells_per_group
         yield run, [rows[part] for part in chunks(len(rows), n_cells)]
 

@@ -27,6 +27,12 @@ def whiten(covariance: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
     return inverse[:, None] * vectors / roots, scale[:, None] * vectors * roots
 
 
+def square_root(gram: Array) -> Array:
+    """Return F with F'F = `gram`."""
+    values, vectors = np.linalg.eigh(gram)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
+
+
 def inverse_root(gram: Array, squares: Array) -> Array:
     """Return R [P, rank] with R' `gram` R = I, by Cholesky's method with pivoting.
 

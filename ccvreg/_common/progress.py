@@ -7,7 +7,7 @@ from typing import Any
 from ccvreg._notes import counted, warn
 from ccvreg.exceptions import CcvregWarning
 
-_PATIENCE = 60
+_PATIENCE = 20
 
 
 def progress(
@@ -23,7 +23,7 @@ def progress(
 
 
 def announce(seconds: float, work: str, remedy: str) -> None:
-    """Warn before `work` starts, if it is expected to take over a minute."""
+    """Warn before `work` starts, if it is expected to take long."""
     if seconds > _PATIENCE:
-        time = counted(round(seconds / 60), "minute") if seconds < 7200 else "hours"
+        time = counted(max(round(seconds / 60), 1), "minute") if seconds < 7200 else "hours"
         warn(f"{work}, which may take {time}. {remedy}", CcvregWarning)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.options import DEFAULT_SEED
 from ccvreg._common.types import Array
 from ccvreg._estimators.needs import Need
@@ -39,6 +40,13 @@ class Estimate:
     test_df: Callable[[Array], tuple[float, float]] | None = None
     """Where `df` depends on the hypothesis: maps contrasts [q, K] to the denominator degrees of
     freedom and the factor that scales Wald / q to an F. With one contrast the factor is 1."""
+    zero: tuple[int, ...] = ()
+    """The coefficients whose error is zero by construction, and so is withheld."""
+    leaning: tuple[int, ...] = ()
+    """Those, and the others that `notes` say rest on one cluster, row or period."""
+    floor: float = 0.0
+    basis: Array | None = None
+    """A contrast's variance counts as zero up to `floor` times the square of its loading here."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -48,10 +56,19 @@ class Estimate:
         return replace(self, notes=(*notes, *self.notes))
 
     def error(self, contrast: Array) -> float:
-        """Return the standard error of `contrast` [K]."""
+        """Return the standard error of `contrast` [K], or NaN if it is zero by construction."""
         used = np.flatnonzero(contrast)
         variance = contrast[used] @ self.cov[np.ix_(used, used)] @ contrast[used]
-        return float(np.sqrt(max(variance, 0)))
+        return np.nan if self.is_zero(contrast[None])[0] else float(np.sqrt(max(variance, 0)))
+
+    def is_zero(self, contrasts: Array) -> Array:
+        """Tell for each of `contrasts` [q, K] whether its variance is only rounding error."""
+        if self.basis is None:
+            return np.zeros(len(contrasts), dtype=bool)
+        used = np.flatnonzero(contrasts.any(axis=0))
+        contrasts, cov = contrasts[:, used], self.cov[np.ix_(used, used)]
+        least = self.floor * ((contrasts @ self.basis[used]) ** 2).sum(axis=1)
+        return np.abs(((contrasts @ cov) * contrasts).sum(axis=1)) < least
 
     def df_for(self, contrasts: Array) -> tuple[float, float]:
         """Return the denominator degrees of freedom of a test, and the factor on its F."""
@@ -101,6 +118,14 @@ class RestsOn(Enum):
     """Rows that are far apart in space or time."""
 
 
+class Units(NamedTuple):
+    """Sets of rows whose scores a sandwich sums: a `grouping`, or else each row alone."""
+
+    noun: str
+    grouping: Grouping | None = None
+    clusters: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimator(Method):
     """A ``cov_type``. ``compute(sums, **options)`` returns an `Estimate`.
@@ -109,6 +134,8 @@ class Estimator(Method):
     """
 
     rests_on: RestsOn
+    units: Callable[[Sums, Mapping[str, Any]], list[Units]] | None = None
+    """Given the options, the sets of rows whose scores it sums, if `rests_on` does not say."""
     study_options: Mapping[str, Any] = field(default_factory=dict)
     """Defaults in a simulation, where seed noise averages out and fewer draws will do."""
     use_t: bool = False
@@ -129,6 +156,16 @@ class Estimator(Method):
     explanation: str = ""
     """The method for a paper's table, where statsmodels' own words leave out the factor."""
 
+    def partitions(self, sums: Sums, given: Mapping[str, Any]) -> list[Units]:
+        """Return each way in which it sums the rows' scores."""
+        if self.units is not None:
+            return self.units(sums, given)
+        if self.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN):
+            return by_cluster(sums, given)
+        if self.rests_on is RestsOn.UNITS and sums.units_of_rows is not None:
+            return [Units("unit", sums.units_of_rows)]
+        return [Units("row")]
+
     @property
     def design_based(self) -> bool:
         return self.rests_on is RestsOn.DESIGN
@@ -136,3 +173,16 @@ class Estimator(Method):
     @property
     def needs_many_clusters(self) -> bool:
         return self.rests_on not in (RestsOn.ROWS, RestsOn.UNITS)
+
+
+def by_cluster(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
+    return [Units("cluster", groups, clusters=True) for groups in sums.score_rows.groups]
+
+
+def by_period(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
+    return [Units("period", sums.rows.time)]
+
+
+def no_units(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
+    """For an estimator that is no sandwich, or that finds lone clusters by itself."""
+    return []

@@ -1,7 +1,10 @@
 """Warnings that too few clusters carry an estimate."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from ccvreg._arrays.kernels import arms_present
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
@@ -9,6 +12,7 @@ from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
 def cluster_notes(sums: Sums) -> list[Note]:
     """Warn where any estimator that rests on the number of clusters is unreliable."""
+    named: dict[str, Iterable[str]] = {}
     texts = [
         f"{name} has only {count} clusters, too few for reliable clustered errors. "
         "Prefer cov_type='CR2' or 'CR3', and read any of them with caution."
@@ -30,10 +34,12 @@ def cluster_notes(sums: Sums) -> list[Note]:
                 "terms that are constant within clusters mean nothing, and may be zero."
             )
         try:
-            texts += _few_treated(sums)
+            own = [sums.fit.names[j] for j in sums.treatment.columns]
+            named = dict.fromkeys(_few_treated(sums), own)
         except NotApplicableError:
-            texts += _rare_indicators(sums)
-    return [Note(text, FewClustersWarning) for text in texts]
+            named = dict.fromkeys(_rare_indicators(sums), sums.rare_indicators)
+    named = dict.fromkeys(texts, sums.fit.names) | named
+    return [Note(text, FewClustersWarning, tuple(terms)) for text, terms in named.items()]
 
 
 def _rare_indicators(sums: Sums) -> list[str]:
@@ -51,7 +57,7 @@ def _rare_indicators(sums: Sums) -> list[str]:
 
 def _few_treated(sums: Sums) -> list[str]:
     arms, count = sums.treatment.arms, sums.arm_counts
-    present = np.count_nonzero(count, axis=0)
+    present = np.array([np.count_nonzero(column) for column in count.T])
     n_clusters = sums.clusters.size
     if n_clusters > 2 and (present <= 2).any():
         counts = [f"{n} with {arm}" for arm, n in zip(arms, present, strict=True) if n <= 2]
@@ -60,7 +66,7 @@ def _few_treated(sums: Sums) -> list[str]:
             "Clustered errors and the wild bootstrap are unreliable here; see "
             "cluster_test(method='conley-taber')."
         ]
-    varying = np.count_nonzero(np.count_nonzero(count, axis=1) > 1)
+    varying = np.count_nonzero(arms_present(count) > 1)
     if n_clusters > 5 and 0 < varying <= 2 and sums.cells.fixed_effects:
         return [
             f"The treatment varies within only {varying} of {n_clusters:,} clusters, and with "

@@ -57,9 +57,10 @@ def intercept(sums: Sums, name: str) -> None:
 
 def identified_treatment(sums: Sums, name: str) -> None:
     if sums.cells.fixed_effects and not sums.cells.varying.any():
+        term = listing((sums.fit.names[j] for j in sums.treatment.main), 3)
         raise NotApplicableError(
-            "The treatment is constant within every cluster, and the model gives each cluster a "
-            "level of its own, so its effect is not identified apart from those. Drop any cluster "
+            f"The treatment is constant within every cluster of {sums.clusters.name}, and the "
+            f"model gives each a level of its own, so {term} is not identified. Drop any cluster "
             "fixed effects and use cov_type='cluster', which needs several clusters in each arm."
         )
 

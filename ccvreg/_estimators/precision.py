@@ -29,6 +29,11 @@ class Precision:
     alone: tuple[int, ...]
     """For each contrast, the cluster that holds nearly all of its variance, or -1."""
 
+    @property
+    def effective_clusters(self) -> int:
+        """The count that warnings and the diagnosis give."""
+        return 1 if self.count == 1 and self.alone[0] >= 0 else round(self.df + 1)
+
     def rejection_rate(self, critical: float, factor: float) -> float:
         """Return how often Wald / count exceeds `critical`, when the variance is CR0 · `factor`."""
         left = self.df - self.count + 1  # Hotelling's T².
@@ -57,9 +62,9 @@ def precision(sums: Sums, contrasts: Array) -> Precision:
         trace = variance.sum() + diagonal.sum()
         square = variance @ (variance + 2 * diagonal) + np.vdot(product, product.T)
         total = variance.sum()
-        informative = total > 0 and trace > 1e-9 * total
+        informative = total > 0 and trace > 1e-6 * total
         biases.append(trace / total if informative else 0.0)
-        noises.append(square / trace**2 if informative else 1.0)
+        noises.append(max(square / trace**2, 1 / clusters.size) if informative else 1.0)
         alone.append(int(variance.argmax()) if variance.max() > 0.8 * total else -1)
 
     # An absorbed effect that holds whole clusters costs one of them for each of its levels.

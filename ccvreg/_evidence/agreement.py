@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccvreg._arrays.kernels import group_sum
+from ccvreg._arrays.kernels import arms_present, group_sum
 from ccvreg._common.types import Array
 
 MOSTLY_CONSTANT = 0.5
@@ -56,7 +56,7 @@ def agreement(cluster: Array, count: Array, level: Array | None = None) -> tuple
 
 def is_pure(count: Array) -> bool:
     """Tell whether every cell of `count` [S, A] has just one arm."""
-    return bool((np.count_nonzero(count, axis=1) == 1).all())
+    return bool((arms_present(count) == 1).all())
 
 
 def may_agree(role: str, cluster: Array, count: Array) -> bool:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -53,10 +54,7 @@ def find_level(
     values, found = combined(columns), None
     some = sample_rows(len(values))
     discrete = all(len(np.unique(column)) < 10 for column in columns[some].T)
-    periods: list[Candidate | None] = [None]
-    for each in (each for each in candidates if each.in_model and each.may_be_period):
-        if not (is_set_in(values[some], each.sample.codes, None) and each.sets(values)):
-            periods.append(each)
+    periods = [None, *(each for each in candidates if each.in_model and each.may_be_period)]
     while step := min(
         _levels(values, discrete, clusters, candidates, periods),
         key=lambda level: -level.groups.size,
@@ -77,6 +75,7 @@ def _levels(
     units = np.arange(len(values)) if clusters is None else clusters.codes
     seen, sampled = values[some], compact(units[some], int(units.max()) + 1)[0]
     periods = [p for p in periods if is_set_in(seen, sampled, p.sample if p else None)]
+    restates = cache(lambda period: period.sets(values))
     for each in candidates if periods else ():
         tried = _filled(each.sample.codes, sampled)
         if tried is None or (each.sample.size == len(some) and len(values) > 300_000):
@@ -85,6 +84,8 @@ def _levels(
             continue
         for period in periods:
             if period is each or not is_set_in(seen, tried, period.sample if period else None):
+                continue
+            if period and is_set_in(seen, period.sample.codes, None) and restates(period):
                 continue
             time, codes = period.levels if period else None, _filled(each.levels.codes, units)
             if codes is None or not 2 < codes.max() + 1 <= units.max():

@@ -13,6 +13,7 @@ import pandas as pd
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN, Sampling
+from ccvreg._estimators import support
 from ccvreg._estimators.base import Estimate, Estimator, Method
 from ccvreg._families.base import Regression
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
@@ -113,7 +114,8 @@ class Analysis:
             given["sampling"] = sampling or self.sampling
         key = entry.name, repr(sorted(given.items()))
         if key not in self._cache or given.keys() & entry.row_options:
-            self._cache[key] = entry.run(self.sums, **given)
+            found = entry.run(self.sums, **given)
+            self._cache[key] = support.checked(self.sums, found, entry.partitions(self.sums, given))
         estimate = self._cache[key]
         return estimate if df is None else replace(estimate, df=df, test_df=None)
 

@@ -79,7 +79,7 @@ def describe_precision(sums: Sums, found: Precision) -> str:
     if alone and found.count == 1:
         label = str(clusters.labels[alone[0]]).removesuffix(".0")
         return f"one cluster ({clusters.name} = {label})"
-    return f"about {counted(round(found.df + 1), 'effective cluster')}"
+    return f"about {counted(found.effective_clusters, 'effective cluster')}"
 
 
 def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
@@ -109,6 +109,12 @@ def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
         return [Note(text, DesignWarning)]
     if not (entry.uncorrected or inference.estimate.fell_back):
         return []
+    if (
+        not level
+        and sums.cluster_leverage[sums.clusters.name].max() * sums.clusters.sizes[-1] < 0.02
+    ):
+        return []  # No cluster matters to any term, however its rows are correlated.
+    units = [unit for unit in units if unit.argmax() not in inference.estimate.leaning]
     each = {fit.names[unit.argmax()]: analysis.once(precision, unit) for unit in units}
     rates = {name: default_rate(sums, found, inference.use_t) for name, found in each.items()}
     names = sorted((n for n in rates if rates[n] > TOO_OFTEN), key=rates.__getitem__, reverse=True)

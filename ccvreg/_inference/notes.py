@@ -21,6 +21,8 @@ def sample(sums: Sums, design_based: bool) -> str:
     """Describe the rows, clusters and absorbed effects, and for a design its arms."""
     counts = [f"{counted(n, 'cluster')} of {name}" for name, n in sums.cluster_counts.items()]
     text = counted(sums.fit.n_rows, "row") + (f" in {listing(counts)}" if counts else "")
+    if len(counts) == 1 and (lone := int((sums.clusters.sizes == 1).sum())):
+        text += f" ({counted(lone, 'singleton')})"
     if design_based:
         with suppress(NotApplicableError):
             cells, several = sums.cells, len(sums.treatment.arms) > 2
@@ -58,7 +60,8 @@ def normal_with_few(sums: Sums) -> list[str]:
     ]
 
 
-def _labelled(name: str, method: str) -> str:
+def labelled(name: str, method: str) -> str:
+    """Put `name` before `method`, unless that opens with it."""
     return method if method.startswith(f"{name},") else f"{name}: {method}"
 
 
@@ -67,7 +70,7 @@ def estimators(analysis: Analysis, estimates: Mapping[str, Estimate]) -> list[st
     users: dict[str, list[str]] = {}
     for name, estimate in estimates.items():
         users.setdefault(estimate.method, []).append(name)
-    methods = " ".join(_labelled(listing(names), method) for method, names in users.items())
+    methods = " ".join(labelled(listing(names), method) for method, names in users.items())
     remarks = dict.fromkeys((*analysis.notes, *(n for e in estimates.values() for n in e.notes)))
     ordered = sorted(remarks, key=lambda note: (note.warning is None, note == Q_ASSUMED))
     return [*([methods] if methods else []), *map(str, ordered)]
@@ -94,7 +97,7 @@ def own_notes(inference: Inference) -> list[str]:
         sample(analysis.sums, bool(estimate.covered)),
         *(n.text for n in every if not n.warning),
     ]
-    second = [_labelled(name, estimate.method), coverage(inference)]
+    second = [labelled(name, estimate.method), coverage(inference)]
     if not inference.verdict:
         second.append(f"Distribution: {describe_distribution(inference.use_t, estimate.df)}.")
     out = [" ".join(first), " ".join(filter(None, second))]

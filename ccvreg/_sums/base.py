@@ -31,7 +31,7 @@ from typing import Any
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, is_nested
-from ccvreg._arrays.kernels import group_sum
+from ccvreg._arrays.kernels import arms_present, group_sum, stable_order
 from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
@@ -232,17 +232,17 @@ class CellSums(ABC):
 
     @cached_property
     def sizes(self) -> Array:
-        return self.count.sum(axis=1)
+        return self.count @ np.ones(self.count.shape[1], np.int64)
 
     @cached_property
     def varying(self) -> Array:
         """[G]. Whether a cluster has more than one arm."""
-        return np.count_nonzero(self.count, axis=1) > 1
+        return arms_present(self.count) > 1
 
     @cached_property
     def mixed(self) -> Array:
         """[G]. Whether a cluster has every arm."""
-        return np.asarray((self.count > 0).all(axis=1))
+        return arms_present(self.count) == self.count.shape[1]
 
     @cached_property
     def shares(self) -> Array:
@@ -297,6 +297,16 @@ class Sums(ABC):
     has_rows = False
 
     @property
+    def single_rows(self) -> Array | bool:
+        """Which of `score_rows` are one row each."""
+        return True
+
+    @property
+    def units_of_rows(self) -> Grouping | None:
+        """The assignment unit of each of `score_rows`, if the source knows it."""
+        return None
+
+    @property
     @abstractmethod
     def ssr(self) -> float:
         """Σ ω û²."""
@@ -305,6 +315,30 @@ class Sums(ABC):
     @abstractmethod
     def row_meat(self) -> Array:
         """[r, r]. Σ score² over rows."""
+
+    @property
+    @abstractmethod
+    def leverage(self) -> Array:
+        """Σ ω x'x for each of `score_rows`."""
+
+    @cached_property
+    def cluster_leverage(self) -> dict[str, Array]:
+        """For each cluster variable, the sum of `leverage` by its own codes."""
+        column = self.leverage[:, None]
+        return {g.name: group_sum(column, g.codes, g.size)[:, 0] for g in self.score_rows.groups}
+
+    @abstractmethod
+    def gram_root(self, members: Array) -> Array:
+        """Return F [m, r], with m at most r, such that F'F is Σ ω x x' over some `score_rows`."""
+
+    @property
+    def fits_exactly(self) -> bool:
+        """Whether the residuals are only rounding error, on which any test would be noise."""
+        fit = self.fit
+        lengths = np.einsum("kr,kr->k", fit.basis, fit.basis)
+        known = fit.identified & (lengths > 0)
+        explained = np.max(fit.params[known] ** 2 / lengths[known], initial=0)  # A lower bound.
+        return bool(fit.df_resid <= 0 or self.ssr <= 1e-24 * explained)
 
     @property
     @abstractmethod
@@ -322,6 +356,11 @@ class Sums(ABC):
     @property
     @abstractmethod
     def cells(self) -> CellSums: ...
+
+    @property
+    def exact_cells(self) -> CellSums:
+        """`cells` that refit more absorbed effects in splits and draws, at a cost."""
+        return self.cells
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -375,8 +414,11 @@ def needs_rows(what: str) -> NotApplicableError:
 def in_canonical_order(groups: Grouping, sizes: Array, ssr: Array) -> Grouping:
     """Number the clusters by their rows `sizes` [G], then by their Σ ω û² [G]."""
     total = ssr.sum()
-    order = np.lexsort((np.round(ssr / total, 13) if total > 0 else ssr, sizes))
-    return Grouping(groups.name, np.argsort(order)[groups.codes], groups.labels[order])
+    order = np.argsort(np.round(ssr / total, 13) if total > 0 else ssr, kind="stable")
+    order = order[stable_order(sizes[order], sizes.max())]
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return Grouping(groups.name, rank.take(groups.codes), groups.labels[order])
 
 
 def split_directions(

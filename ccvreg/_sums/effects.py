@@ -11,10 +11,11 @@ from ccvreg._families.base import Data
 from ccvreg._families.least_squares import least_squares
 from ccvreg._sums.base import ClusterSums, split_directions
 
-_MAX_DUMMIES, _MAX_DUMMY_ENTRIES = 500, 4_000_000
+QUICK_DUMMIES, MAX_DUMMIES, _MAX_DUMMY_ENTRIES = 60, 500, 4_000_000
 """Absorbed effects this small are refitted in splits and draws, exactly as dummies would be.
 
-Larger ones are held at their estimates, which is the same to first order.
+Larger ones are held at their estimates, which is the same to first order. The work grows with the
+square of the levels, so the second limit is only for those who ask for exact splits or resamples.
 """
 
 
@@ -32,7 +33,9 @@ def hides_dummies(
     return split_directions(totals, np.bincount(groups.codes, weights))[0].shape[1] >= groups.size
 
 
-def restored_effects(clusters: ClusterSums, only_coarse: bool = False) -> Array:
+def restored_effects(
+    clusters: ClusterSums, only_coarse: bool = False, most: int = QUICK_DUMMIES
+) -> Array:
     """Return the absorbed effects, other than the clusters', as more columns orthonormal to x.
 
     With `only_coarse`, an effect that varies within a cluster is left out.
@@ -42,7 +45,7 @@ def restored_effects(clusters: ClusterSums, only_coarse: bool = False) -> Array:
         e for e in clusters.rows.absorbed if e.size != groups.size or not is_nested(e, groups)
     ]
     levels = sum(effect.size for effect in effects)
-    small = levels <= _MAX_DUMMIES and levels * clusters.sizes.sum() <= _MAX_DUMMY_ENTRIES
+    small = levels <= most and levels * clusters.sizes.sum() <= _MAX_DUMMY_ENTRIES
     wanted = [e for e in effects if not only_coarse or is_nested(groups, e)]
     if wanted and small:
         columns = np.hstack([np.eye(effect.size)[effect.codes] for effect in wanted])

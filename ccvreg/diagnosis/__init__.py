@@ -16,7 +16,7 @@ from ccvreg._inference import hypotheses
 from ccvreg._inference.cautions import better_level, describe_level
 from ccvreg._notes import Note, emit
 from ccvreg.diagnosis import _paragraph, _text
-from ccvreg.diagnosis._advice import Advice, advise, at_level, fits_exactly
+from ccvreg.diagnosis._advice import Advice, advise, at_level
 from ccvreg.diagnosis._following import advised_test
 from ccvreg.diagnosis._measures import Measures, has_long_runs
 from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
@@ -34,7 +34,7 @@ _MEASURES = (
 def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
     """Return the fit at the level to cluster at, and the advice there."""
     analysis, matrix = fit._inference.analysis, hypothesis.matrix
-    level = None if fits_exactly(analysis.sums) else analysis.once(better_level, matrix)
+    level = None if analysis.sums.fits_exactly else analysis.once(better_level, matrix)
     if level is None:
         return fit, advise(analysis, matrix)
     because = describe_level(level, hypothesis.label if len(matrix) == 1 else "the treatment")
@@ -43,7 +43,9 @@ def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
     except InputError as error:
         advice = advise(analysis, matrix)
         more = f"Refit with groups={level.groups.name!r}. {error}"
-        return fit, replace(advice, because=because, explanation=more, tests=(), trusted=False)
+        return fit, replace(
+            advice, because=because, explanation=more, tests=(), trusted=False, misplaced=True
+        )
     return fit, at_level(fit._inference.analysis, matrix, f"the data show that {because}")
 
 
@@ -258,7 +260,7 @@ class Diagnosis:
             verdict=self._verdict,
             tests={first: self._test} if plain else {},
         )
-        if not self._advice.tests and not self._advice.trusted:
+        if self._advised.analysis.sums.fits_exactly or self._advice.misplaced:
             advised.tests.update(dict.fromkeys(range(len(self._contrast))))
         return self._fit._refit(advised)
 

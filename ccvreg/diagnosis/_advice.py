@@ -64,6 +64,8 @@ class Advice:
     """The first of these that applies is the advised test."""
     trusted: bool = True
     """Whether the covariance's own test will do, failing those."""
+    misplaced: bool = False
+    """Whether the clusters are too fine, and the fit could not be moved to the right ones."""
 
     @property
     def reason(self) -> str:
@@ -80,7 +82,7 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     Unless told to `verify` it, this takes CR2 to apply and chooses no test.
     """
     sums = analysis.sums
-    if fits_exactly(sums):
+    if sums.fits_exactly:
         return Advice("nonrobust", True, None, "the fit leaves no residual", trusted=False)
     if not sums.cluster_counts:
         more = (
@@ -89,13 +91,15 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         )
         because = "no clusters were given"
         because += "" if sums.has_rows else " (a lazy fit does not search for them)"
-        return _unless_skewed(sums, matrix, Advice("robust", True, None, because, more))
+        advice = _unless_leaning(analysis, matrix, Advice("robust", True, None, because, more))
+        return _unless_skewed(sums, matrix, advice)
     if len(sums.cluster_counts) > 1:
         because, more = (
             "there are several cluster variables",
             "Design-based theory covers only one.",
         )
-        return Advice("cluster", True, None, because, more, analysis.estimate("cluster").warnings)
+        advice = Advice("cluster", True, None, because, more, analysis.estimate("cluster").warnings)
+        return _unless_leaning(analysis, matrix, advice)
 
     conventional = partial(_conventional, analysis, matrix, verify)
     try:
@@ -139,13 +143,13 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     return _design_based(analysis, matrix, estimate)
 
 
-def fits_exactly(sums: Sums) -> bool:
-    """Tell whether the residuals are only rounding error, on which any test would be noise."""
-    fit = sums.fit
-    lengths = np.einsum("kr,kr->k", fit.basis, fit.basis)
-    known = fit.identified & (lengths > 0)
-    explained = np.max(fit.params[known] ** 2 / lengths[known], initial=0)  # A lower bound.
-    return bool(fit.df_resid <= 0 or sums.ssr <= 1e-24 * explained)
+def _unless_leaning(analysis: Analysis, matrix: Array, advice: Advice) -> Advice:
+    """Distrust a sandwich's own test of terms that rest on one of the units which it sums."""
+    if not matrix[:, list(analysis.estimate(advice.cov_type).leaning)].any():
+        return advice
+    unit = "cluster" if analysis.sums.cluster_counts else "row"
+    because = f"{advice.because}, and the estimate rests on one {unit} or two"
+    return replace(advice, because=because, trusted=False)
 
 
 def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:

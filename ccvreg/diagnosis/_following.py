@@ -61,12 +61,8 @@ def _by_covariance(inference: Inference, hypothesis: Hypothesis | Joint) -> Any:
     """Return the t or F test; None if the covariance is singular, or too noisy for an F."""
     matrix, name = hypothesis.matrix, inference.cov_type
     (df, factor), cov = inference.test_df(matrix), matrix @ inference.estimate.cov @ matrix.T
-    loadings = matrix @ inference.fit.basis
-    classical = np.diag(loadings @ loadings.T) * inference.analysis.sums.ssr / inference.fit.n_rows
     forward = whiten(cov)[0]
-    if not (
-        df > 0 and forward.shape[1] == len(matrix) and (np.diag(cov) > 1e-16 * classical).all()
-    ):
+    if not df > 0 or forward.shape[1] < len(matrix) or inference.estimate.is_zero(matrix).any():
         return None
     if isinstance(hypothesis, Hypothesis):
         error = float(np.sqrt(cov.item()))

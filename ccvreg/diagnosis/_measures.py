@@ -12,6 +12,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.treatment import Treatment
 from ccvreg._estimators.design_based.assignment import fit_assignment
 from ccvreg._estimators.leverage.influence import cluster_influence
+from ccvreg._estimators.precision import precision
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg._sums.memory.cells import RowCells
@@ -39,6 +40,8 @@ def correlations(sums: Sums, contrast: Array) -> tuple[float, float, float, floa
     regressor = correlation(x_totals, loading @ loading * size.sum() / clusters.weight_sum.sum())
     product = correlation(clusters.scores @ loading, loading @ sums.row_meat @ loading)
     moulton = float(np.sqrt(np.maximum(1 + residual * regressor * companions, 0)))
+    if clusters.has_effects:  # Taking out the clusters' means has set the other three.
+        return np.nan, np.nan, product, np.nan
     return residual, regressor, product, moulton
 
 
@@ -51,9 +54,7 @@ def _constant(sums: Sums) -> Array:
 def assignment_spread(cells: CellSums, arm: int) -> tuple[float, float]:
     """Return the SD of the clusters' probabilities of `arm`, and a p-value for no spread."""
     several = cells.sizes >= 2
-    fitted = None
-    with suppress(np.linalg.LinAlgError):  # Shares with neither noise nor spread have no weights.
-        fitted = fit_assignment(cells, several) if several.sum() >= 2 else None
+    fitted = fit_assignment(cells, several) if several.sum() >= 2 else None
     expected = np.outer(cells.sizes, cells.shares)
     statistic = ((cells.count - expected) ** 2 / expected).sum() * (1 - 1 / cells.sizes.sum())
     pvalue = special.chdtrc((len(expected) - 1) * (expected.shape[1] - 1), statistic)
@@ -149,7 +150,7 @@ class Measures:
     n_mixed: int | None = None
     n_single_arm: int | None = None
     effective_clusters = assignment_sd = assignment_pvalue = effect_sd = np.nan
-    icc_residual = icc_regressor = icc_product = moulton_factor = np.nan
+    icc_residual = icc_regressor = icc_product = moulton_factor = effective_for_term = np.nan
 
     def __init__(self, sums: Sums, hypothesis: Hypothesis) -> None:
         self._contrast, self._estimate = hypothesis.contrast, hypothesis.estimate
@@ -161,6 +162,8 @@ class Measures:
     def _measure(self, sums: Sums) -> None:
         clusters = sums.clusters
         self.n_clusters, self.effective_clusters = clusters.size, clusters.effective_size
+        if sums.fit.estimable(self._contrast[None])[0]:
+            self.effective_for_term = precision(sums, self._contrast[None]).effective_clusters
         found = correlations(sums, self._contrast)
         self.icc_residual, self.icc_regressor, self.icc_product, self.moulton_factor = found
         columns = {

@@ -15,16 +15,21 @@ def _facts(d: Any) -> list[tuple[str, str]]:
     table = d.clusters
     sizes = " / ".join(f"{size:,.0f}" for size in table["rows"].quantile([0, 0.5, 1]))
     facts.append(("Cluster size: least / median / most", sizes))
-    facts.append(("Effective number of clusters", f"{d.effective_clusters:,.1f}"))
+    facts.append(("As many equal clusters, going by size alone", f"{d.effective_clusters:,.1f}"))
+    if math.isfinite(effective := d._measures.effective_for_term):
+        facts.append((f"Effective clusters for {d.term}", f"{effective:,}"))
     if d.n_mixed is not None:
         facts.append(("Mixed / single-arm clusters", f"{d.n_mixed:,} / {d.n_single_arm:,}"))
+    product = "  their product"
+    if not math.isfinite(d.icc_residual):
+        product = "Within-cluster correlation: regressor × residual"
     measures = [
         ("SD of assignment probabilities", d.assignment_sd, ".3f"),
         ("  p-value for no spread", d.assignment_pvalue, ".3f"),
         ("SD of cluster effects, net of noise", d.effect_sd, ".3g"),
         ("Within-cluster correlation: residual", d.icc_residual, ".4f"),
         ("  regressor", d.icc_regressor, ".4f"),
-        ("  their product", d.icc_product, ".4f"),
+        (product, d.icc_product, ".4f"),
         ("Moulton factor on the standard error", d.moulton_factor, ".2f"),
     ]
     for label, value, style in measures:

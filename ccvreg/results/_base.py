@@ -79,16 +79,17 @@ class InferenceMixin(LikelihoodModelResults):
             self.n_groups = counts[0] if len(counts) == 1 else counts
 
     def _estimable(self, contrasts: Array) -> Array:
-        """Tell which contrasts get a standard error. statsmodels' own types give one to all."""
-        fit = self._inference.fit
+        """Tell which contrasts get a standard error. statsmodels' own types need no rank."""
+        fit, positive = self._inference.fit, ~self._inference.estimate.is_zero(contrasts)
         if self._inference.estimator.native and not fit.absorbed:
-            return np.ones(len(contrasts), dtype=bool)
-        return fit.estimable(contrasts)
+            return positive
+        return positive & fit.estimable(contrasts)
 
     @property
     def bse(self) -> Array:
-        """The standard errors. A coefficient that is not identified has none."""
+        """The standard errors. NaN if not identified, or if zero by construction."""
         errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
+        errors[list(self._inference.estimate.zero)] = np.nan
         if self._inference.fit.null.size:
             errors[~self._estimable(np.eye(len(errors)))] = np.nan
         return errors
@@ -115,10 +116,12 @@ class InferenceMixin(LikelihoodModelResults):
         inference = self._inference
         if inference.verdict and cov_p is None:
             return _advised.each_contrast(inference, test, r_matrix)
-        if cov_p is not None or not (inference.fit.null.size or np.ndim(inference.estimate.df)):
+        if cov_p is not None:
             return test
-        matrix = hypotheses.constraints(r_matrix, inference.fit.names)[0]
+        matrix = hypotheses.constraints(r_matrix, self.model.data.cov_names)[0]
         known = np.where(self._estimable(matrix), 1, np.nan).reshape(np.shape(test.sd))
+        if not (np.isnan(known).any() or np.ndim(inference.estimate.df)):
+            return test
         df = np.squeeze([inference.test_df(row[None])[0] for row in matrix])[()]
         shared = {"effect": test.effect, "sd": test.sd * known, "df_denom": df}
         if test.distribution == "t":
@@ -176,10 +179,7 @@ class InferenceMixin(LikelihoodModelResults):
             return np.nan, np.nan, ""
         cov = matrix @ self.cov_params() @ matrix.T
         scale = np.sqrt(np.abs(np.diag(cov)))
-        # Against the classical variance, so that a variance of pure rounding error counts as zero.
-        classical = np.einsum("kr,kr->k", *(matrix @ fit.basis,) * 2)
-        ratio = scale**2 / classical
-        scale[~(ratio > 1e-20 * ratio.max())] = np.inf
+        scale[inference.estimate.is_zero(matrix) | ~(scale > 0)] = np.inf
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         kept, slopes = values > 1e-12 * values[-1], counted(n_slopes, "slope")
         if kept.sum() != n_slopes:

@@ -9,7 +9,8 @@ from statsmodels.iolib import summary as first
 from statsmodels.iolib import summary2 as second
 
 from ccvreg._estimators.design_based.common import Q_ASSUMED
-from ccvreg._inference import hypotheses, notes
+from ccvreg._estimators.design_based.tscb import LEAST_UNITS
+from ccvreg._inference import hypotheses, notes, registry
 from ccvreg._inference.analysis import Inference
 from ccvreg._inference.cautions import about_fit, better_level, describe_level
 from ccvreg._report.summary import SecondSummary, Summary
@@ -19,6 +20,7 @@ from ccvreg.diagnosis._following import coefficient_tests
 from ccvreg.exceptions import NotApplicableError
 
 _MAX_COMPARISONS = 6
+_MANY_CLUSTERS = 10_000
 
 
 def extend(
@@ -43,6 +45,8 @@ def extend(
     out.verdict = _verdict(inference) if ours or comparisons else ""
     if comparisons and any(line.chosen for line in out.grids[0].lines):
         out.verdict += " In the comparison, * marks this fit's own."
+    if comparisons and compare is None and _too_many_to_draw(inference):
+        out.verdict += " compare() adds the estimators that suit larger clusters."
     if comparisons:  # compare() has the other estimators' methods. Only their warnings go here.
         assumed, theirs = str(Q_ASSUMED), [note for each in comparisons for note in each.notes]
         ours += [n for n in theirs if n.startswith("Design-based errors take")][:1]
@@ -92,6 +96,8 @@ def _comparisons(
     design_based = inference.estimator.design_based
     if compare is None and not (has_groups or design_based):
         return []
+    if compare is None and _too_many_to_draw(inference):
+        cov_types = [name for name in inference.requests(None) if not _draws(name, inference)]
     found = []
     with suppress(NotApplicableError):
         for contrast in hypotheses.treatment_contrasts(inference)[:_MAX_COMPARISONS]:
@@ -100,6 +106,18 @@ def _comparisons(
     if found or compare is None:
         return found
     return [Comparison._of(inference, cov_types, None, alpha)]
+
+
+def _too_many_to_draw(inference: Inference) -> bool:
+    """Tell whether clusters are so many and so small that draws are slow, and add nothing."""
+    sums = inference.analysis.sums
+    if len(sums.cluster_counts) != 1 or sums.clusters.size <= _MANY_CLUSTERS:
+        return False
+    return bool(sums.clusters.sizes[sums.clusters.size // 2] < LEAST_UNITS)
+
+
+def _draws(name: str, inference: Inference) -> bool:
+    return name != inference.cov_type and "rng" in registry.estimator(name).options
 
 
 def extend_second(plain: second.Summary, inference: Inference) -> second.Summary:

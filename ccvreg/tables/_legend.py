@@ -8,6 +8,7 @@ import numpy as np
 
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import RestsOn
+from ccvreg._inference.notes import labelled
 from ccvreg._notes import listing
 from ccvreg._report.sheet import Cell, Row, spanning
 from ccvreg.tables import _entries
@@ -145,7 +146,8 @@ class Legend:
                 alike.setdefault((title, *parts[::2]), {})[name] = parts
             for (title, *_), methods in alike.items():
                 method = "".join(map(_by_column, zip(*methods.values(), strict=True)))
-                out.append(f"{_capital(title)}{self._in(list(methods))}: {method}")
+                heading = _capital(title) + self._in(list(methods))
+                out.append(labelled(heading, method))
             refusals = {
                 name: [reason]
                 for name, column in self.columns.items()

@@ -144,7 +144,8 @@ def test_a_duplicated_treatment_has_no_error(data, cov_type, effects):
 )
 def test_a_rare_dummy(data, cov_type, options):
     data["rare"] = (data.index == 5) * 1.0
-    found = error(data, cov_type, "y ~ w + x + rare", treatment="w", cov_kwds=options)
+    with pytest.warns(ccvreg.FewClustersWarning, match="rare rests on one cluster"):
+        found = error(data, cov_type, "y ~ w + x + rare", treatment="w", cov_kwds=options)
     assert found == approx(error(data, cov_type, cov_kwds=options), rel=0.02)
 
 

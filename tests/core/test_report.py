@@ -103,7 +103,7 @@ def test_when_the_summary_compares(data, model):
 def test_other_fits_print_as_in_statsmodels(data, cov_type):
     def words(make):
         text = make("y ~ w + x", data).fit(cov_type=cov_type).summary().as_text()
-        return re.sub(r"CausalCluster|Date:.{30}|Time:.{30}", "", text).split()
+        return re.sub(r"CausalCluster|Date:.{30}|Time:\s+\S+", "", text).split()
 
     assert words(ccvreg.ols) == words(smf.ols)
 

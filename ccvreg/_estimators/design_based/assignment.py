@@ -22,7 +22,7 @@ def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None
 
     # A share of N_m units has variance trace(spread) + noise_level / N_m. The first round weighs
     # clusters by size, and the second by the inverse of that.
-    noise_level = np.mean((shares * (1 - shares)).sum(axis=1) * size / (size - 1))
+    noise_level = np.mean(np.einsum("ga,ga->g", shares, 1 - shares) * size / (size - 1))
     weights = size
     for _ in range(2):
         weights = weights / weights.sum()
@@ -35,7 +35,7 @@ def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None
         noise = np.diag(scaled @ shares) - outer_sum(shares, scaled)
         values, vectors = np.linalg.eigh((outer_sum(residuals, weights) - noise) / free.sum())
         spread = (vectors * np.maximum(values, 0)) @ vectors.T
-        weights = 1 / (np.trace(spread) + noise_level / size)
+        weights = 1 / np.maximum(np.trace(spread) + noise_level / size, 1e-100)
     # The chosen clusters' mean share may differ from that of all clusters.
     gap = size @ unexplained / size.sum()
     return spread + np.outer(gap, gap), shares - unexplained
@@ -48,16 +48,21 @@ def explain(
 
     Return the residuals and the leverages.
     """
-    coarser, present = compact(coarser, coarser.max() + 1)
-    weight_sum = np.bincount(coarser, weights)[coarser]
-    table = np.hstack([shares, regressors])
-    table -= group_sum(table, coarser, len(present), weights)[coarser] / weight_sum[:, None]
+    table = np.vstack([shares.T, regressors.T]).T
+    if coarser.any():
+        coarser, present = compact(coarser, coarser.max() + 1)
+        weight_sum = np.bincount(coarser, weights)[coarser]
+        table -= group_sum(table, coarser, len(present), weights)[coarser] / weight_sum[:, None]
+    else:
+        weight_sum = weights.sum()
+        table -= weights @ table / weight_sum
     root = np.sqrt(weights)[:, None]
     residuals, centred = np.split(table, [shares.shape[1]], axis=1)
     leverage = weights / weight_sum
-    if regressors.shape[1]:
+    least = 1e-7 * np.sqrt(weights @ regressors**2 @ np.ones(regressors.shape[1]))
+    if np.linalg.norm(centred * root) > least:
         left, values, _ = np.linalg.svd(centred * root, full_matrices=False)
-        left = left[:, values > 1e-7 * np.linalg.norm(regressors * root)]
+        left = left[:, values > least]
         residuals = residuals - left @ (left.T @ (residuals * root)) / root
         leverage += (left**2).sum(axis=1)
     return residuals, leverage

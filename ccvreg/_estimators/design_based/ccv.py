@@ -47,6 +47,7 @@ def ccv(
     if cells.fixed_effects:
         return fixed_effects_ccv(cells, sampling.q)
     needs.two_arms(sums, "Without fixed effects, CCV")  # A fall-back comes first.
+    cells = cells if splits is None and n_splits is None else sums.exact_cells
     # Equation 14, but for the split term: the spread of the clusters' effects, and CR0.
     effects = outer_sum(cluster_effects(cells), cells.sizes)
     fixed = sampling.q * (1 - sampling.p) * effects + (1 - sampling.q) * cells.cr0
@@ -73,7 +74,7 @@ def _random_splits(
     if n_splits is not None:
         source = _split_units if cells.has_rows else _split_counts
         return np.concatenate(list(source(cells, n_splits, False, rng))), n_splits
-    source = _split_counts if _refit_is_negligible(cells) else _split_units
+    source = _split_units if cells.has_rows and _refit_matters(cells) else _split_counts
     batch = int(np.clip(20_000 // len(cells.count), 4, 32))
     draws: list[Array] = []
     for _ in range(_MAX_PAIRS // batch):
@@ -84,16 +85,16 @@ def _random_splits(
     return pairs, 2 * len(pairs)
 
 
-def _refit_is_negligible(cells: CellSums) -> bool:
-    """Tell whether refitting on half the sample moves the result by far less than its noise.
+def _refit_matters(cells: CellSums) -> bool:
+    """Tell whether refitting on half the sample may move the result by as much as its noise.
 
     The effect is of the order of regressors / units and of 1 / clusters.
     """
     n_units, rank = int(cells.sizes.sum()), cells.target.shape[1]
     many_clusters = n_units**2 >= 10 * (cells.sizes.astype(float) ** 2).sum()
-    if not cells.has_rows or n_units * rank**2 > 2e9:
-        return True
-    return n_units >= 200 * rank and bool(many_clusters or n_units > 50_000)
+    if n_units * rank**2 > (2e6 if n_units > 30 * rank and many_clusters else 2e9):
+        return False
+    return n_units < 200 * rank or not (many_clusters or n_units > 50_000)
 
 
 def _split_units(
@@ -158,7 +159,7 @@ def _expected_term(cells: CellSums, second: Array) -> Array:
 
 def _effect_weights(cells: CellSums, first: Array) -> Array:
     """Return what turns cell sums into a cluster's effect; zero if either cell is empty."""
-    return (first > 0).all(axis=2, keepdims=True) * cells.shares / np.maximum(first, 1)
+    return ((first[..., :1] * first[..., 1:]) > 0) * cells.shares / np.maximum(first, 1)
 
 
 def _noise(draws: Array) -> float:
@@ -173,6 +174,12 @@ def _noise(draws: Array) -> float:
 
 def _cautions(cells: CellSums, variance: Array) -> tuple[Note, ...]:
     notes = []
+    if not cells.has_rows and cells.sizes.sum() < 50 * cells.target.shape[1]:
+        text = (
+            "A lazy fit cannot refit on each split, which with so few rows makes CCV too small, "
+            "typically by 5%. Load the data and use ccvreg.ols, or prefer CCV-BC."
+        )
+        notes.append(Note(text, DesignWarning))
     if cells.weight(~cells.mixed) > 0.1:
         text = (
             f"Single-arm clusters carry {cells.weight(~cells.mixed):.0%} of the weight. CCV is "

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ccvreg._arrays.kernels import arms_present
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
@@ -28,7 +29,7 @@ def ccv_bc(sums: Sums, sampling: Sampling) -> TreatmentVariance:
     cells = sums.cells
     if cells.fixed_effects:
         return fixed_effects_ccv(cells, sampling.q)
-    usable = np.asarray((cells.count >= 2).all(axis=1))
+    usable = arms_present(cells.count - 1) == cells.count.shape[1]
     if usable.sum() < 2:
         raise UseCluster("fewer than two clusters have at least two units in each arm")
     assignment = fit_assignment(cells, usable)

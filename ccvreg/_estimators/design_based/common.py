@@ -15,7 +15,7 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.sandwich.cluster import cluster
-from ccvreg._notes import Note
+from ccvreg._notes import Note, listing
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg.exceptions import AssumptionWarning, CovarianceWarning
 
@@ -83,11 +83,26 @@ def design_based(
     return Estimate(
         cov=graft(block.variance if mended is None else mended, clustered.cov, columns),
         df=clustered.df,
-        method=block.method,
+        method=block.method + _own_rule(sums, block.method),
         notes=(*notes, *(note for note in clustered.notes if note.warning)),
         covered=tuple(columns),
         details=block.details,
     )
+
+
+def _own_rule(sums: Sums, method: str) -> str:
+    """Say what a published estimator was given that the paper does not treat."""
+    cells, weights = sums.cells, sums.clusters.weight_sum
+    n_params = sums.fit.n_rows - sums.fit.df_resid - cells.fixed_effects * (len(weights) - 1)
+    beyond = {
+        "controls": n_params > cells.count.shape[1],
+        "weights": not np.array_equal(weights, sums.clusters.sizes),
+        "assignment units": sums.assignment is not None,
+        "several arms": cells.count.shape[1] > 2,
+    }
+    if "ccvreg's own" in method or not any(beyond.values()):
+        return ""
+    return f" The rule for {listing(name for name in beyond if beyond[name])} is ccvreg's own."
 
 
 def _fall_back(clustered: Estimate, cells: CellSums, columns: list[int]) -> Estimate:

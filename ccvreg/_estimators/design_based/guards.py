@@ -112,7 +112,7 @@ def _constant_in_cells(
     dense = declared or len(arm) >= 0.3 * n_levels * len(cells.count)
     if not nested and dense and persists(table.cluster, arm, table.count.shape[1]):
         text = (
-            f"{fact} and persists from one {name} to the next: a policy panel. "
+            f"{fact} and, once changed, persists as {name} rises: a policy panel. "
             "Difference-in-differences needs the cluster variance; design-based errors would be "
             "far too small."
         )

@@ -20,6 +20,9 @@ from ccvreg._notes import Note
 from ccvreg._sums.base import CellSums, Sums
 from ccvreg.exceptions import DesignWarning
 
+LEAST_UNITS = 20
+"""In the median cluster, for TSCB to be reliable."""
+
 _RIDGE = 1e-11
 
 
@@ -37,7 +40,7 @@ def tscb(
         raise UseCluster("fewer than two clusters have every arm")
     stage = StageOne(cells.count, cells.mixed, sampling.q, options.generator(rng))
     if method == "resample":
-        boot, how = _resampled(cells, stage, n_boot), f"{n_boot:,} resamples"
+        boot, how = _resampled(sums.exact_cells, stage, n_boot), f"{n_boot:,} resamples"
     elif _draws_are_cheap(cells):
         boot, how = _drawn(cells, stage, n_boot), f"{n_boot:,} draws, stage 2 by moments"
     else:
@@ -114,7 +117,8 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
 
     # First pass: the mean of H and of t over stage 1, and the estimate that they give.
     gram, score = np.zeros((rank, rank)), np.zeros(rank)
-    for run, moments in _moments(cells):
+    kept = list(_moments(cells)) if _table_size(cells) <= 16 * WORK_SIZE else None
+    for run, moments in kept or _moments(cells):
         for count in stage.counts(run, n_donors, rank):
             count = count + stage.fixed[run]
             gram += moments.gram(count, pooled=True)[0] / n_donors
@@ -125,7 +129,7 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
     # Second pass: how each cluster's term varies with its donor, and in stage 2.
     within, noise = np.zeros((2, n_targets, n_targets))
     means = np.zeros((len(cells.count), n_targets))
-    for run, moments in _moments(cells):
+    for run, moments in kept or _moments(cells):
         moments = moments.project(loadings, centre)
         for count in stage.counts(run, n_donors, n_targets * moments.width):
             influence = moments.scores(count)
@@ -139,10 +143,13 @@ def _linearised(cells: CellSums, stage: StageOne, n_boot: int) -> Array:
     return within + noise + stage.copies_variance() * between
 
 
+def _table_size(cells: CellSums) -> int:
+    rank = cells.target.shape[1]
+    return cells.count.size * (2 * rank + 2 if cells.fixed_effects else rank) ** 2
+
+
 def _draws_are_cheap(cells: CellSums) -> bool:
-    n_targets, rank = cells.target.shape
-    width = 2 * rank + 2 if cells.fixed_effects else rank
-    table = cells.count.size * width**2
+    (n_targets, rank), table = cells.target.shape, _table_size(cells)
     return len(cells.count) <= 500 and table <= WORK_SIZE and table * n_targets + rank**3 <= 2e6
 
 
@@ -180,11 +187,11 @@ def _single_arm_terms(cells: CellSums) -> Array:
 
 def _cautions(cells: CellSums) -> tuple[Note, ...]:
     median = np.median(cells.sizes)
-    if median >= 20:
+    if median >= LEAST_UNITS:
         return ()
     text = (
-        f"The median cluster has only {median:g} units. TSCB needs about 20, and is too small "
-        "below that; prefer CCV-BC."
+        f"The median cluster has only {median:g} units. TSCB needs about {LEAST_UNITS}, and is too "
+        "small below that; prefer CCV-BC."
     )
     return (Note(text, DesignWarning),)
 

@@ -15,7 +15,7 @@ from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.progress import announce
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
 from ccvreg._estimators.leverage.cr2_weights import compress_weighted
@@ -152,6 +152,7 @@ CR2 = Estimator(
     cr2,
     needs=(*needs.LEVERAGE, _rows_if_weighted),
     rests_on=RestsOn.CLUSTERS,
+    units=no_units,
     use_t=True,
     citation=(
         "clustered by {by}, with the CR2 correction and the Satterthwaite degrees of freedom of "

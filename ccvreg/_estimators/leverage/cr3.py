@@ -1,7 +1,7 @@
 """CR3, the cluster jackknife (MacKinnon, Nielsen and Webb, 2023)."""
 
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
 from ccvreg._estimators.leverage.within import Within
@@ -21,4 +21,6 @@ def cr3(sums: Sums) -> Estimate:
     )
 
 
-CR3 = Estimator("CR3", cr3, needs=needs.LEVERAGE, rests_on=RestsOn.CLUSTERS, use_t=True)
+CR3 = Estimator(
+    "CR3", cr3, needs=needs.LEVERAGE, rests_on=RestsOn.CLUSTERS, units=no_units, use_t=True
+)

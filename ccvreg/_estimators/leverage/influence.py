@@ -80,7 +80,7 @@ def leave_one_out(within: Within, targets: Array) -> tuple[Array, Array]:
 
 
 def _spectra(within: Within) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """Yield runs of clusters with their hat blocks' eigenvalues, and x and û in the eigenvectors."""
+    """Yield runs of clusters with the eigenvalues of their blocks, and x and û in the eigenvectors."""
     if not (within.crossed and within.by_products):
         yield from ((block.clusters, *block.spectrum()) for block in compress_clusters(within))
         return
@@ -95,9 +95,11 @@ def lone_cluster_notes(within: Within, lost: Array, name: str) -> list[Note]:
     incidental = fit.identified & within.incidental(np.eye(len(fit.names)))
     judged, dummies = fit.identified & ~incidental, within.clusters.has_dummies
     if (dummies or judged.any()) and (lost[judged] > 1 - 1e-6).all():
+        terms = listing(np.array(fit.names)[judged if judged.any() else incidental], 3)
         raise NotApplicableError(
-            f"{name} is not defined here: each coefficient needs a cluster that no other can "
-            f"replace, so {within.clusters.size:,} clusters leave nothing to estimate a variance."
+            f"{name} is not defined here: without one particular cluster of "
+            f"{within.clusters.name}, {terms} cannot be estimated, so {within.clusters.size:,} "
+            "clusters leave nothing to estimate a variance."
         )
     notes = []
     if dummies:

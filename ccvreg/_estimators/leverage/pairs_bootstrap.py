@@ -4,7 +4,7 @@ import numpy as np
 
 from ccvreg._common import options
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.influence import leave_one_out, lone_cluster_notes
 from ccvreg._estimators.leverage.refits import resample
@@ -45,7 +45,7 @@ def pairs_bootstrap(sums: Sums, *, n_boot: int = 999, rng: options.Seed) -> Esti
         notes.append(Note(f"{text}, and are left out for those terms."))
         if count.min() < 0.8 * n_boot:  # A given cluster is absent from a quarter or more.
             lost = leave_one_out(within, within.basis)[1].sum(axis=0)
-    notes += lone_cluster_notes(within, lost, "pairs bootstrap")
+    notes += lone_cluster_notes(within, lost, "pairs-bootstrap")
     return Estimate(
         centred.T @ centred,
         within.clusters.size - 1,
@@ -61,6 +61,7 @@ PAIRS_BOOTSTRAP = Estimator(
     pairs_bootstrap,
     needs=needs.LEVERAGE,
     rests_on=RestsOn.CLUSTERS,
+    units=no_units,
     options=options.DRAWS,
     uncorrected=True,
 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccvreg._common import options
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._sums.base import Sums
 
 
@@ -60,12 +60,13 @@ NONROBUST = _native(
     "nonrobust",
     _nonrobust,
     needs=(needs.least_squares,),
+    units=no_units,
     use_t=True,
     classical=True,
     explanation="The classical error, with factor N/(N-K).",
 )
 FIXED_SCALE = _native(
-    "fixed scale", _fixed_scale, options={"scale": _scale}, aliases=("fixed_scale",)
+    "fixed scale", _fixed_scale, units=no_units, options={"scale": _scale}, aliases=("fixed_scale",)
 )
 HC0 = _native(
     "HC0",

@@ -1,17 +1,18 @@
 """Spatial covariance (Conley, 1999), with great-circle distances."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import WORK_SIZE, group_sum
 from ccvreg._common import options
-from ccvreg._common.progress import progress
+from ccvreg._common.progress import announce, progress
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, Units
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
@@ -21,6 +22,7 @@ RADIUS = 6371.0
 """Of the Earth, in km."""
 
 _RUN = 2048
+_PAIRS_A_SECOND = 2e7
 
 
 def conley(
@@ -41,12 +43,9 @@ def conley(
         )
     # Rows at one place act as one, which spares panels and shared centroids their pairs.
     places, codes = np.unique(lat + 1j * lon, return_inverse=True)
-    north, east = np.radians(places.real), np.radians(places.imag)
-    points = np.column_stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
+    points, shares = _on_sphere(places.real, places.imag), np.bincount(codes) / fit.n_rows
     scores = group_sum(rows.x, codes, len(places), rows.weighted_resid)
-    meat, overlap = _meat(points, scores, np.bincount(codes) / fit.n_rows, cutoff, kernel)
+    meat, overlap = _meat(points, scores, shares, cutoff, kernel)
     if overlap > 1 - 1e-9:
         raise NotApplicableError(
             f"Every row is within {cutoff:g} km of every other, which leaves nothing to estimate a "
@@ -65,6 +64,19 @@ def conley(
         f"{cutoff:g} km over {counted(len(places), 'place')}, and no small-sample factor."
     )
     return Estimate(cov, fit.df_resid, method, notes, details={"cutoff": cutoff, "kernel": kernel})
+
+
+def _on_sphere(lat: Array, lon: Array) -> Array:
+    north, east = np.radians(lat), np.radians(lon)
+    return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]).T
+
+
+def _areas(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
+    """Cut space into cubes about as wide as the cutoff, whose rows are then summed as one."""
+    width = given["cutoff"] / RADIUS / (1 if given.get("kernel") != "bartlett" else 3)
+    cubes = np.floor(_on_sphere(given["lat"], given["lon"]) / width) @ np.sqrt([1, 2, 3])
+    labels, codes = np.unique(cubes, return_inverse=True)
+    return [Units("row"), Units("small area", Grouping("", codes, labels))]
 
 
 def _degrees(name: str, values: Any) -> Array:
@@ -93,7 +105,9 @@ def _meat(
     meat, overlap = np.zeros((scores.shape[1],) * 2), 0.0
     scores = np.ascontiguousarray(scores)
     chord = 2 * np.sin(min(cutoff / RADIUS, np.pi) / 2) * (1 + 1e-14)
-    for index, pairs in _neighbours(points, chord):
+    if np.linalg.norm(points - points.mean(axis=0), axis=1).max() <= chord / 2:
+        return meat, 1.0
+    for index, pairs in _neighbours(points, chord, cutoff):
         first, second = np.ascontiguousarray(pairs["i"]), np.ascontiguousarray(pairs["j"])
         if kernel == "uniform":
             weights = np.ones(len(pairs))
@@ -105,11 +119,19 @@ def _meat(
     return meat, overlap
 
 
-def _neighbours(points: Array, chord: float) -> Iterator[tuple[Array, Array]]:
+def _neighbours(points: Array, chord: float, cutoff: float) -> Iterator[tuple[Array, Array]]:
     """Yield compact runs of points with their pairs within `chord`, a bounded number at a time."""
     from scipy.spatial import cKDTree
 
     tree = cKDTree(points)
+    some = points[tree.indices[:: len(points) // 200 + 1]]
+    near = tree.query_ball_point(some, chord, return_length=True).mean()
+    work = (
+        f"A place has about {near:,.0f} others within {cutoff:g} km ({near / len(points):.0%} of "
+        f"all), so Conley errors sum {near * len(points) / 1e6:,.0f} million pairs"
+    )
+    remedy = "Give a smaller cutoff, or round the coordinates so that near rows share a place."
+    announce(near * len(points) / _PAIRS_A_SECOND, work, remedy)
     for start in progress(range(0, len(points), _RUN), "Finding neighbours"):
         run = tree.indices[start : start + _RUN]
         # No point of a leaf-sized stretch has many more neighbours than its first.
@@ -124,6 +146,7 @@ CONLEY = Estimator(
     conley,
     needs=(needs.residual, needs.rows),
     rests_on=RestsOn.DISTANCE,
+    units=_areas,
     options={
         "lat": _degrees,
         "lon": _degrees,

@@ -3,7 +3,7 @@
 from ccvreg._arrays.kernels import group_sum
 from ccvreg._common import options
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, by_period
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._estimators.sandwich.periods import lagged_meat, periods
 from ccvreg._sums.base import Sums
@@ -32,5 +32,6 @@ DRISCOLL_KRAAY = Estimator(
     driscoll_kraay,
     needs=(needs.residual, needs.rows, needs.periods),
     rests_on=RestsOn.DISTANCE,
+    units=by_period,
     options={"maxlags": options.whole(0)},
 )

@@ -14,7 +14,7 @@ from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.formula import IS_0_14
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, Units, by_cluster, by_period
 from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums, needs_rows
@@ -72,6 +72,12 @@ def _panel(sums: Sums) -> _Ids:
     text = "hac-panel reads rows in order, but they are not sorted by group and time. Sort them."
     unsorted = backwards or np.count_nonzero(~same) >= groups[0].size
     return {"groups": codes}, (Note(text, DataWarning),) if unsorted else ()
+
+
+def _series(sums: Sums, given: Any) -> list[Units]:
+    """With as many lags as a series has rows, its scores are summed whole, as a cluster's are."""
+    whole = sums.cluster_counts and given["maxlags"] >= np.median(sums.clusters.sizes) - 1
+    return by_cluster(sums, given) if whole else [Units("row")]
 
 
 def _plain_rows(sums: Sums, name: str) -> None:
@@ -140,8 +146,8 @@ ESTIMATORS = (
         for name, what in (("HC2", "squared residuals"), ("HC3", "residuals"))
     ),
     _lagged("HAC", _no_ids, options=_LAGS),
-    _lagged("hac-panel", _panel, _groups_or_time, aliases=("nw-panel",)),
-    _lagged("hac-groupsum", _periods, _time, aliases=("nw-groupsum",)),
+    _lagged("hac-panel", _panel, _groups_or_time, units=_series, aliases=("nw-panel",)),
+    _lagged("hac-groupsum", _periods, _time, units=by_period, aliases=("nw-groupsum",)),
     *(
         _entry(
             name,

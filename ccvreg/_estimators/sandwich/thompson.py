@@ -7,7 +7,7 @@ from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn, by_cluster, by_period
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.sandwich.cluster import CR1_FACTOR, cr1_factor
 from ccvreg._estimators.sandwich.multiway import repaired
@@ -74,5 +74,6 @@ THOMPSON = Estimator(
     thompson,
     needs=(needs.residual, needs.rows, needs.periods, _one_unit),
     rests_on=RestsOn.DISTANCE,
+    units=lambda *given: by_period(*given) + by_cluster(*given),
     options={"maxlags": options.whole(0)},
 )

@@ -19,7 +19,7 @@ from ccvreg._arrays.kernels import (
 )
 from ccvreg._common.types import Array
 from ccvreg._sums.base import CellMoments, CellSums, Halves, Sums, count_params
-from ccvreg._sums.effects import restored_effects
+from ccvreg._sums.effects import QUICK_DUMMIES, restored_effects
 from ccvreg.exceptions import InputError
 
 
@@ -28,9 +28,11 @@ class RowCells(CellSums):
 
     has_rows = True
 
-    def __init__(self, sums: Sums, arm: Array, units: Grouping | None) -> None:
+    def __init__(
+        self, sums: Sums, arm: Array, units: Grouping | None, most: int = QUICK_DUMMIES
+    ) -> None:
         clusters, rows = sums.clusters, sums.rows
-        restored = restored_effects(clusters)
+        restored = restored_effects(clusters, most=most)
         super().__init__(sums, restored)
         x = np.asfortranarray(np.hstack([rows.x, restored])) if restored.size else rows.x
         self._x = (self.within.T @ x.T).T if self.fixed_effects else x

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
+from ccvreg._arrays.matrices import square_root
 from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.sample import Sample
@@ -21,6 +23,7 @@ from ccvreg._evidence.rows import RowView, variables_of
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._families.base import Family, Working
 from ccvreg._sums.base import Rows, Sums
+from ccvreg._sums.effects import MAX_DUMMIES, QUICK_DUMMIES
 from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
 from ccvreg.exceptions import InputError, NotApplicableError
@@ -83,6 +86,20 @@ class RowSums(Sums):
         return cross_product(self.rows.x, self.rows.weighted_resid)
 
     @cached_property
+    def leverage(self) -> Array:
+        squares = np.einsum("nr,nr->n", self.rows.x, self.rows.x)
+        return squares if self.rows.weights is None else squares * self.rows.weights
+
+    def gram_root(self, members: Array) -> Array:
+        x, weights = self.rows.x.T.take(members, axis=1).T, self.rows.weights
+        x = x if weights is None else x * np.sqrt(weights[members, None])
+        return x if len(x) <= x.shape[1] else square_root(x.T @ x)
+
+    @property
+    def units_of_rows(self) -> Grouping | None:
+        return self.units
+
+    @cached_property
     def clusters(self) -> RowClusters:
         self.require_one_way()
         return RowClusters(self.fit, self.rows)
@@ -99,6 +116,12 @@ class RowSums(Sums):
     def cells(self) -> RowCells:
         self.require_one_way()
         return RowCells(self, self.assigned[1], self.units)
+
+    @cached_property
+    def exact_cells(self) -> RowCells:
+        if sum(self.fit.absorbed.values()) > QUICK_DUMMIES:
+            return RowCells(self, self.assigned[1], self.units, MAX_DUMMIES)
+        return self.cells
 
 
 class ModelSums(RowSums):

@@ -10,6 +10,7 @@ import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import group_sum, spans
+from ccvreg._arrays.matrices import flip, square_root
 from ccvreg._common.types import Array
 from ccvreg._design.terms import Term, slopes
 from ccvreg._design.treatment import Treatment
@@ -93,6 +94,21 @@ class LazySums(Sums):
     @cached_property
     def row_meat(self) -> Array:
         return sum_all(self.squares.factors(False), len(self.arm))
+
+    @cached_property
+    def leverage(self) -> Array:
+        patterns = self.patterns
+        squares = flip(patterns.slopes) @ patterns.slopes
+        inside = np.einsum("pij,pij->p", squares[patterns.profile], patterns.scatter[:, :-1, :-1])
+        return patterns.weight_sum * np.einsum("pr,pr->p", patterns.x, patterns.x) + inside
+
+    def gram_root(self, members: Array) -> Array:
+        factors = self.patterns.gram_factors(self.patterns.x)
+        return square_root(sum_all(lambda run: factors(members[run]), len(members)))
+
+    @property
+    def single_rows(self) -> Array:
+        return self.patterns.count == 1
 
     @cached_property
     def score_rows(self) -> Rows:

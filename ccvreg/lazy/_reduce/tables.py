@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from ccvreg._arrays.kernels import spans
 from ccvreg._common.types import Array
 from ccvreg._storage import storable
 
-Factors = Callable[[slice], tuple[Array, Array]]
-"""Gives L [n, w, m] and S [n, m, m] for a run of n items."""
+Factors = Callable[[Any], tuple[Array, Array]]
+"""Gives L [n, w, m] and S [n, m, m] for n items, given as a slice or positions."""
 
 
 @storable
