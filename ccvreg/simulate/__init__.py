@@ -6,7 +6,7 @@
 
 from ccvreg._plots.coverage import plot_coverage
 from ccvreg.simulate._coverage import coverage, like
-from ccvreg.simulate._design import Design, Discrete, LogitNormal
+from ccvreg.simulate._design import Design, Discrete, Doses, LogitNormal
 from ccvreg.simulate._from_fit import from_fit
 from ccvreg.simulate._population import Population
 from ccvreg.simulate._variances import variances
@@ -14,6 +14,7 @@ from ccvreg.simulate._variances import variances
 __all__ = [
     "Design",
     "Discrete",
+    "Doses",
     "LogitNormal",
     "Population",
     "coverage",

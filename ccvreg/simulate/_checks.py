@@ -51,7 +51,7 @@ def one_per_row(name: str, values: Any, n_rows: int) -> None:
     """Raise unless `values` has `n_rows` rows."""
     length = len(values) if np.ndim(values) else 1
     if length != n_rows:
-        raise InputError(f"{name} has {counted(length, 'row')}, but outcomes has {n_rows:,}.")
+        raise InputError(f"{name} has {counted(length, 'row')}, but the population has {n_rows:,}.")
 
 
 def same_index(**columns: Any) -> None:
@@ -71,6 +71,13 @@ def instance(name: str, value: Any, kind: type) -> None:
         raise InputError(
             f"{name} must be a ccvreg.simulate.{kind.__name__}, not {type(value).__name__}."
         )
+
+
+def absorbed_level(fixed_effects: Any) -> str:
+    """Return whose effects are absorbed: ``"clusters"``, ``"blocks"``, or empty for none."""
+    if isinstance(fixed_effects, str):
+        return str(options.choice("clusters", "blocks")("fixed_effects", fixed_effects))
+    return "clusters" * options.flag("fixed_effects", fixed_effects)
 
 
 def generator(rng: Any) -> np.random.Generator:

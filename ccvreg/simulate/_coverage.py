@@ -27,7 +27,7 @@ def coverage(
     design: Design,
     cov_types: str | Sequence[str] | None = None,
     *,
-    fixed_effects: bool = False,
+    fixed_effects: bool | str = False,
     n_reps: int = 1000,
     alpha: float = 0.05,
     use_t: bool | None = None,
@@ -38,8 +38,9 @@ def coverage(
 ) -> pd.DataFrame:
     """Draw many samples, and measure each estimator against the truth.
 
-    Each sample's outcome is regressed on a dummy for each arm and on the population's controls.
-    Estimators are told p, and the share of clusters that the sample took.
+    Each sample's outcome is regressed on the dose or a dummy for each arm, and on the population's
+    controls. Estimators are told p, the share of clusters that the sample took, and the
+    population's assignment units, blocks and attributes.
 
     Parameters
     ----------
@@ -48,9 +49,10 @@ def coverage(
     cov_types : str or list of str, optional
         Any of ccvreg's estimators, and ``"advice"`` for whatever ``diagnose()`` recommends in
         each sample. By default robust, cluster, CCV, TSCB, CCV-BC and the advice, and
-        ``"cluster-assignment"`` where there are assignment units.
-    fixed_effects : bool, default False
-        Whether to absorb an effect for each cluster.
+        ``"cluster-assignment"`` where there are assignment units. For a dose, CCV and TSCB are
+        left out.
+    fixed_effects : bool or {"clusters", "blocks"}, default False
+        Whether to absorb an effect for each cluster (True), or for each block.
     n_reps : int, default 1000
         The number of samples.
     alpha : float, default 0.05
@@ -71,7 +73,7 @@ def coverage(
     Returns
     -------
     DataFrame
-        A row for each ``cov_type`` and ``term``: an arm, or a difference between arms.
+        A row for each ``cov_type`` and ``term``: an arm, a difference between arms, or the dose.
 
         ================================  ========================================================
         ``ratio``, ``ratio_mc_error``     ``std_err / true_sd``, and its Monte Carlo error
@@ -79,17 +81,19 @@ def coverage(
         ``std_err``                       The mean standard error
         ``true_sd``, ``bias``             The estimate's standard deviation, and its mean error
         ``warned``                        The share of samples in which the estimator warned
-        ``target``                        The population's average effect
+        ``target``                        The population's average effect, or least-squares slope
         ``n_reps``                        The number of samples to which the estimator applied
         ``note``                          Its commonest warning or refusal; the advice's choices
         ================================  ========================================================
     """
     frame = checked_frame(population, design, fixed_effects)
     if cov_types is None:
-        cov_types = [*registry.usual(frame.unit is not None), ADVICE]
+        usual = registry.usual(frame.unit is not None, not frame.is_dose)
+        cov_types = [*usual, *["CCV-BC"] * frame.is_dose, ADVICE]
+    trial = FrameTrial(frame, design, fixed_effects)
     study = Study(
-        FrameTrial(frame, design, fixed_effects),
-        population.effects.to_dict(),
+        trial,
+        trial.targets,
         _estimators(cov_types, {} if cov_kwds is None else cov_kwds),
         None if use_t is None else options.flag("use_t", use_t),
         options.significance("alpha", alpha),

@@ -1,6 +1,6 @@
 """A population as arrays, and the samples drawn from it.
 
-Beside the letters of ``_sums.base``, U counts assignment units and C controls.
+Beside the letters of ``_sums.base``, U counts assignment units, C controls and Z attributes.
 """
 
 from __future__ import annotations
@@ -20,11 +20,14 @@ class Sample:
     """The rows of one sample. Every set of codes is numbered without gaps."""
 
     y: Array
-    arm: Array
+    w: Array
+    """The arm, or the dose."""
     cluster: Array
+    block: Array | None
     unit: Array | None
     weights: Array | None
     controls: Array
+    attributes: Array | None
     absorbed: dict[str, Array]
     cluster_fraction: float
     """The share of clusters that this draw took."""
@@ -32,14 +35,14 @@ class Sample:
 
 @dataclass(frozen=True)
 class Frame:
-    """Rows sorted by cluster, then by unit.
+    """Rows sorted by cluster, then by block, then by unit.
 
     A population built from a sample holds several copies of each cluster and unit. They are
     counted, never built, so p and q may be as small as they like.
     """
 
     outcomes: Array
-    """[N, A]."""
+    """[N, A]. For a dose, the coefficients of its powers, from 0 up; `arms` then names those."""
     cluster: Array
     unit: Array | None
     weights: Array | None
@@ -53,6 +56,11 @@ class Frame:
     """[G]."""
     unit_copies: Array | None = None
     """[U]. Within one copy of its cluster."""
+    is_dose: bool = False
+    block: Array | None = None
+    attributes: Array | None = None
+    """[N, Z]."""
+    attribute_names: tuple[str, ...] = ()
 
     @cached_property
     def unit_rows(self) -> Array:
@@ -104,28 +112,35 @@ class Frame:
 
     @cached_property
     def means(self) -> Array:
-        """[A]. The mean of each potential outcome."""
+        """[A]. The mean of each column of `outcomes`."""
         return np.average(self.outcomes, axis=0, weights=self.row_weights)
 
     def sorted(self) -> Frame:
-        """Sort the rows by cluster and unit, and number the units in that order."""
-        unit = self.unit
-        if unit is not None:
-            unit = np.unique(self.cluster * (unit.max() + 1) + unit, return_inverse=True)[1]
-        order = np.argsort(self.cluster if unit is None else unit, kind="stable")
+        """Sort the rows, and number the blocks and the units in that order.
+
+        Their codes are read within clusters, and a unit's within its block.
+        """
+        block = None if self.block is None else _within(self.cluster, self.block)
+        outer = self.cluster if block is None else block
+        unit = None if self.unit is None else _within(outer, self.unit)
+        order = np.argsort(outer if unit is None else unit, kind="stable")
         return replace(
             self,
             outcomes=np.ascontiguousarray(self.outcomes[order]),
             cluster=self.cluster[order],
+            block=None if block is None else block[order],
             unit=None if unit is None else unit[order],
             weights=None if self.weights is None else self.weights[order],
             controls=self.controls[order],
+            attributes=None if self.attributes is None else self.attributes[order],
             absorbed={name: codes[order] for name, codes in self.absorbed.items()},
         )
 
     def contrasts(self) -> dict[str, Array]:
-        """Return each pair of arms by name, as weights [A] on the arms."""
+        """Return each pair of arms by name, as weights [A] on the arms; or each power of a dose."""
         arms, eye = self.arms, np.eye(len(self.arms))
+        if self.is_dose:
+            return dict(zip(arms[1:], eye[1:], strict=True))
         return {
             f"{arms[a]} - {arms[b]}" if b else arms[a]: eye[a] - eye[b]
             for b in range(len(arms))
@@ -143,31 +158,45 @@ class Frame:
             kept = _thin(len(units), copies, design.unit_fraction, rng)
             units, cluster = units[kept], cluster[kept]
 
-        bounds = np.cumsum(design.probability._draw(len(drawn), rng), axis=1)
-        lot, arm = rng.random(len(units)), np.zeros(len(units), np.intp)
-        for bound in bounds.T[:-1]:
-            arm += lot >= bound[cluster]
+        block = None
+        if self.block is not None:
+            # Copies of a cluster have blocks of their own.
+            changes = np.diff([cluster, self.block[self._first_row[units]]], prepend=-1)
+            block = np.cumsum(changes.any(axis=0)) - 1
+        w = design._assign(cluster, len(drawn), block, rng)
 
         rows, unit = units, None
         if self.unit is not None:
             rows = _ranges(self._first_row[units], self.unit_rows[units])
             unit = np.repeat(np.arange(len(units)), self.unit_rows[units])
-            arm, cluster = arm[unit], cluster[unit]
+            w, cluster, block = w[unit], cluster[unit], None if block is None else block[unit]
         absorbed = {}
         for name, codes in self.absorbed.items():
             levels = int(codes.max()) + 1
             own = codes[rows] + (cluster * levels if name in self._nested else 0)
             absorbed[name] = compact(own, int(own.max(initial=0)) + 1)[0]
         return Sample(
-            y=self.outcomes.ravel()[rows * len(self.arms) + arm],
-            arm=arm,
+            y=self._observed(rows, w),
+            w=w,
             cluster=compact(cluster, len(drawn))[0],
+            block=block,
             unit=unit,
             weights=None if self.weights is None else self.weights[rows],
             controls=self.controls[rows],
+            attributes=None if self.attributes is None else self.attributes[rows],
             absorbed=absorbed,
             cluster_fraction=len(drawn) / self.n_clusters,
         )
+
+    def _observed(self, rows: Array, w: Array) -> Array:
+        if self.is_dose:
+            return np.polynomial.polynomial.polyval(w, self.outcomes[rows].T, tensor=False)
+        return self.outcomes.ravel()[rows * len(self.arms) + w]
+
+
+def _within(outer: Array, inner: Array) -> Array:
+    """Number the pairs of codes, in order."""
+    return np.unique(outer * (inner.max() + 1) + inner, return_inverse=True)[1]
 
 
 def _thin(n_items: int, copies: Array | None, chance: float, rng: np.random.Generator) -> Array:

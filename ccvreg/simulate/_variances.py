@@ -11,7 +11,8 @@ import pandas as pd
 from ccvreg._arrays.kernels import Grouper, group_sum
 from ccvreg._common.types import Array
 from ccvreg._notes import warn
-from ccvreg.exceptions import DesignWarning
+from ccvreg.exceptions import DesignWarning, NotApplicableError
+from ccvreg.simulate import _checks
 from ccvreg.simulate._design import Design
 from ccvreg.simulate._fit import net_of_controls
 from ccvreg.simulate._frame import Frame
@@ -21,7 +22,7 @@ _LARGE_CLUSTER = 20
 
 
 def variances(
-    population: Population, design: Design, *, fixed_effects: bool = False
+    population: Population, design: Design, *, fixed_effects: bool | str = False
 ) -> pd.DataFrame:
     """Return the large-sample variance of the estimate, and what robust and cluster tend to.
 
@@ -47,6 +48,9 @@ def variances(
     assignment units, ``robust`` is the limit of the variance clustered on them.
     """
     frame = checked_frame(population, design, fixed_effects)
+    absorbed = _checks.absorbed_level(fixed_effects)
+    _refuse_without_formula(design, absorbed)
+    fixed_effects = bool(absorbed)
     p, q, mu = design.unit_fraction, design.cluster_fraction, design._mean
     nodes, chances = design.probability._nodes()
     n_clusters, n_arms, weights = len(frame.cluster_units), len(mu), frame.row_weights
@@ -97,6 +101,20 @@ def variances(
         table[term] = np.array([true, copies @ own, cluster]) / scale
     result = pd.DataFrame.from_dict(table, "index", columns=["true", "robust", "cluster"])
     return result.rename_axis("term")
+
+
+def _refuse_without_formula(design: Design, absorbed: str) -> None:
+    lacking = {
+        "doses": design._is_dose,
+        "complete assignment": design.complete,
+        "probabilities that vary by block": design._varies_by_block,
+        "block fixed effects": absorbed == "blocks",
+    }
+    for feature in filter(lacking.get, lacking):
+        raise NotApplicableError(
+            f"variances() has no formula for {feature}. Use coverage(), whose column true_sd "
+            "gives the truth by simulation."
+        )
 
 
 def _unit_moments(frame: Frame, errors: Array) -> tuple[Array, Array]:

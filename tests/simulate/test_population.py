@@ -77,7 +77,7 @@ def test_the_callers_arrays_are_copied():
         (lambda: Population(Y.T, G), "a row for each member"),
         (lambda: Population([["a", "b"]], G), "outcomes must hold numbers"),
         (lambda: Population(np.where(Y == 3, np.nan, Y), G), "1 missing or infinite value"),
-        (lambda: Population(Y, G[1:]), "groups has 5 rows, but outcomes has 6"),
+        (lambda: Population(Y, G[1:]), "groups has 5 rows, but the population has 6"),
         (lambda: Population(Y, "state"), "one id for each row"),
         (lambda: Population(Y, [None, *G[1:]]), "1 missing id"),
         (lambda: Population(Y, [7] * 6), "only one cluster"),
