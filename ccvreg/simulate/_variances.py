@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ccvreg._arrays.kernels import Grouper, group_sum
+from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._notes import warn
-from ccvreg.exceptions import DesignWarning, NotApplicableError
+from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
 from ccvreg.simulate import _checks
 from ccvreg.simulate._design import Design
 from ccvreg.simulate._fit import net_of_controls
@@ -22,7 +23,7 @@ _LARGE_CLUSTER = 20
 
 
 def variances(
-    population: Population, design: Design, *, fixed_effects: bool | str = False
+    population: Population, design: Design, *, fixed_effects: bool | str = False, paper: int = 2023
 ) -> pd.DataFrame:
     """Return the large-sample variance of the estimate, and what robust and cluster tend to.
 
@@ -32,6 +33,10 @@ def variances(
     design : Design
     fixed_effects : bool, default False
         Whether the regression has an effect for each cluster.
+    paper : {2023, 2017}, default 2023
+        With 2017, ``true`` is Proposition 1 of Abadie et al. (2017), or Proposition 2 with fixed
+        effects: the exact variance, in a population of any size, of the estimate's linear
+        approximation. Their misprints are corrected, and the mean probability need not be 1/2.
 
     Returns
     -------
@@ -46,20 +51,33 @@ def variances(
     Equation 2 needs many sampled clusters, none dominant. Equation 16 also needs large ones.
     Weights, assignment units, several arms and controls are ccvreg's extensions. With
     assignment units, ``robust`` is the limit of the variance clustered on them.
+
+    Proposition 1 equals equation 2. Proposition 2 takes each cluster's probability and mean as
+    known, where equation 16 allows for estimating them, so the two differ in small clusters.
+
+    Doses, complete assignment, probabilities that vary by block and block fixed effects have no
+    formula here, and raise ``NotApplicableError``.
     """
     frame = checked_frame(population, design, fixed_effects)
     absorbed = _checks.absorbed_level(fixed_effects)
     _refuse_without_formula(design, absorbed)
     fixed_effects = bool(absorbed)
+    if not options.is_number(paper) or paper not in (2017, 2023):
+        raise InputError(f"paper must be 2023 or 2017, not {paper!r}.")
     p, q, mu = design.unit_fraction, design.cluster_fraction, design._mean
     nodes, chances = design.probability._nodes()
     n_clusters, n_arms, weights = len(frame.cluster_units), len(mu), frame.row_weights
 
     units = p * (frame.frequency / frame.unit_rows.mean()).sum() / frame.n_clusters
     if fixed_effects and units < _LARGE_CLUSTER:
+        formula, fault = (
+            ("Equation 16", "too small, by about half in clusters of 4")
+            if paper == 2023
+            else ("Proposition 2", "exact only for a poor approximation to the estimate")
+        )
         warn(
-            f"Equation 16 is for large clusters, and these average {units:.1f} sampled units. It "
-            "is then too small, by about half in clusters of 4. Use coverage() for the truth.",
+            f"{formula} is for large clusters, and these average {units:.1f} sampled units. It "
+            f"is then {fault}. Use coverage() for the truth.",
             DesignWarning,
         )
 
@@ -89,7 +107,7 @@ def variances(
             mean = shares @ xi
             summed = (mean * total).sum(axis=1)
             # Estimating a cluster's own mean costs it one typical unit.
-            cost = typical_weight * mean[:, -1]
+            cost = typical_weight * mean[:, -1] * (paper == 2023)
             own += chance * ((xi @ square) * xi).sum(axis=2) @ shares
             pairs += chance * (summed**2 - np.einsum("gi,gij,gj->g", mean, square, mean))
             pairs -= chance * 2 * summed * cost / p

@@ -1,6 +1,7 @@
 """The true variances, against the paper's equations written plainly and against simulation."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 from simulate import designs
 
-from ccvreg import DesignWarning
+from ccvreg import DesignWarning, InputError
 from ccvreg.simulate import Design, Discrete, LogitNormal, Population, variances
 
 fractions = st.floats(0.5, 1)
@@ -58,6 +59,70 @@ def test_equation_16(seed, p, q):
     design = Design(Discrete(a), unit_fraction=p, cluster_fraction=q)
     found = variances(Population(y, cluster), design, fixed_effects=True).iloc[0] * n * p * q
     np.testing.assert_allclose(found, np.array([true_f, robust_f, cluster_f]) / h**2, rtol=1e-10)
+
+
+def enumerated_variance(y, cluster, a, p, q, fixed_effects):
+    """Return the variance of Lemma 1's η of Abadie et al. (2017), or Lemma 2's, over every draw.
+
+    Clusters are independent. In one, a draw is its probability and each unit's fate: untreated,
+    treated or unsampled.
+    """
+    errors, mu, total = y - y.mean(axis=0), a.mean(), 0
+    for own in (errors[cluster == m] for m in np.unique(cluster)):
+        first = second = 0
+        for share, fates in product(a, product(range(3), repeat=len(own))):
+            fates = np.array(fates)
+            chance = q / len(a) * np.prod(np.array([p * (1 - share), p * share, 1 - p])[fates])
+            w = fates[fates < 2]
+            seen = own[fates < 2, w]
+            if fixed_effects:
+                centre = own.mean(axis=0) @ [1 - share, share]
+                term = (w - share) @ (seen - centre) / np.mean(a * (1 - a))
+            else:
+                term = (w - mu) @ seen / (mu * (1 - mu))
+            first, second = first + chance * term, second + chance * term**2
+        total += second - first**2
+    return total / (len(y) * p * q)
+
+
+@pytest.mark.filterwarnings("ignore:Proposition 2 is for large clusters")
+@quick
+@given(st.integers(0, 1000), fractions, fractions, st.booleans())
+def test_the_propositions_of_2017_are_exact(seed, p, q, fixed_effects):
+    rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(4), [1, 2, 3, 4])
+    y, a = rng.normal(size=(10, 2)) + rng.normal(size=(4, 2))[cluster], rng.uniform(0.05, 0.95, 2)
+    design = Design(Discrete(a), unit_fraction=p, cluster_fraction=q)
+    found = variances(Population(y, cluster), design, fixed_effects=fixed_effects, paper=2017)
+    expected = enumerated_variance(y, cluster, a, p, q, fixed_effects)
+    assert found["true"].iloc[0] * 10 * p * q == pytest.approx(expected, rel=1e-10)
+
+
+@quick
+@given(st.integers(0, 1000), fractions, fractions)
+def test_the_propositions_of_2017_as_the_docs_correct_them(seed, p, q):
+    y, cluster, a = random_setting(seed)
+    a, n, sizes = np.append(a, 1 - a), len(y), np.bincount(cluster)
+    errors = y - y.mean(axis=0)
+    means = np.array([errors[cluster == m].mean(axis=0) for m in range(7)])
+    (u0, u1), (m0, m1), (e0, e1) = errors.T, means.T, (errors - means[cluster]).T
+    s, h, h2 = 4 * a.var(), np.mean(a * (1 - a)), np.mean((a * (1 - a)) ** 2)
+    small, large = sizes @ (m1 - m0) ** 2 / n, sizes**2 @ (m1 - m0) ** 2 / n
+
+    first = np.mean(2 * (u1**2 + u0**2) - p * (u1 - u0) ** 2 - p * s * (u1 + u0) ** 2)
+    first += p * ((1 - q) * large + s * sizes**2 @ (m1 + m0) ** 2 / n)
+    second = np.mean(a * (1 - a) ** 2) * np.mean(e1**2) + np.mean(a**2 * (1 - a)) * np.mean(e0**2)
+    second += (h - 3 * h2) * small - p * h2 * np.mean((u1 - u0) ** 2)
+    second = second / h**2 + p * (h2 / h**2 - q) * large
+
+    setting = Population(y, cluster), Design(Discrete(a), unit_fraction=p, cluster_fraction=q)
+    for fixed_effects, true in ((False, first), (True, second)):
+        found = variances(*setting, fixed_effects=fixed_effects, paper=2017).iloc[0] * n * p * q
+        np.testing.assert_allclose(found[["true", "cluster"]], [true, true + p * q * large], 1e-10)
+
+
+def test_only_two_papers_are_known():
+    with pytest.raises(InputError, match="2023 or 2017, not 2020"):
+        variances(Population.normal([4] * 30), Design(), paper=2020)
 
 
 def plain_estimates(population, design, fixed_effects, n_reps):
