@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+import re
 import signal
 import subprocess
 import sys
@@ -97,7 +98,8 @@ def test_a_result_saved_in_format_1_opens():
     fresh = in_memory("y ~ home_w + x | state", rows, **design).fit(cov_type="CCV-BC")
     assert_same(stored, fresh)
     assert_allclose(stored.compare().table, fresh.compare().table, rtol=1e-7)
-    assert str(ccvreg.table([stored])) == str(ccvreg.table([fresh]))
+    then, now = (re.sub(r"(?s)\[1\].*\[2\]", "", str(ccvreg.table([f]))) for f in (stored, fresh))
+    assert then == now  # The first note describes the method, in the words that were saved.
 
 
 def test_a_table_says_that_a_fit_is_weighted(data, parquet, tmp_path):
