@@ -11,7 +11,15 @@ from ccvreg._storage import storable
 from ccvreg.exceptions import DataWarning, InputError
 
 FRACTIONS = ("cluster_fraction", "population_clusters", "unit_fraction")
-DESIGN = ("groups", "treatment", "assignment", "assignment_strata", "time", *FRACTIONS)
+DESIGN = (
+    "groups",
+    "treatment",
+    "assignment",
+    "assignment_strata",
+    "attributes",
+    "time",
+    *FRACTIONS,
+)
 MAX_GROUPS = 8
 
 _OPTIMIZER = ("disp", "maxiter", "start_params")

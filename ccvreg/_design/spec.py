@@ -14,6 +14,7 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.arguments import MAX_GROUPS, effects_need_clusters, merge_fractions
+from ccvreg._design.attributes import Attributes
 from ccvreg._design.rows import RowMap
 from ccvreg._notes import Note, counted, listing
 from ccvreg._storage import storable
@@ -36,6 +37,7 @@ class Design:
     notes: tuple[Note, ...] = ()
     """What was done to the data."""
     assignment_strata: Grouping | None = None
+    attributes: Attributes | None = None
 
     @property
     def groupings(self) -> list[Grouping]:
@@ -49,7 +51,7 @@ class Design:
     def differs_only_in_sampling(self, other: Design) -> bool:
         """Tell whether both were laid over one design by arguments that leave its sums alone."""
         same = all(getattr(self, name) is getattr(other, name) for name in _IDS)
-        return same and self.treatment == other.treatment
+        return same and self.attributes is other.attributes and self.treatment == other.treatment
 
     def noting(self, *notes: Note) -> Design:
         return replace(self, notes=(*self.notes, *notes))
@@ -70,6 +72,7 @@ class Design:
             groups=tuple(new[id(each)] for each in self.groups),
             assignment=new.get(id(self.assignment)),
             assignment_strata=new.get(id(self.assignment_strata)),
+            attributes=self.attributes and self.attributes.restrict(mask),
             time=new.get(id(self.time)),
             absorbed=tuple(new[id(each)] for each in self.absorbed),
         )
@@ -91,6 +94,8 @@ class Design:
         for name in given.keys() & {"assignment", "assignment_strata"}:
             parts = read_ids(given[name], name, rows)
             changes[name] = ids.cross(" × ".join(part.name for part in parts), parts)
+        if "attributes" in given:
+            changes["attributes"] = Attributes.read(given["attributes"], rows)
         if "time" in given:
             changes["time"] = ids.factorize(*rows.column(given["time"], "time"), always_sort=True)
         if "treatment" in given:

@@ -36,6 +36,47 @@ class Treatment:
     """[A]. A label for each arm. The first is the reference."""
     coding: tuple[tuple[float, ...], ...] = ()
     """[A][main]. The main columns' values in each arm. By default, each marks one arm."""
+    full_coding: tuple[tuple[float, ...], ...] = ()
+    """[A][T]. The same for all the columns, if there are more and the arm sets them too."""
+
+    @property
+    def by_arm(self) -> Array | None:
+        """[A, T]. The columns' values in each arm, if they are set by it and tell arms apart."""
+        coding = np.array(self.full_coding)
+        if sorted(self.main) == list(self.columns):
+            coding = np.array(self.coding or np.eye(len(self.arms), len(self.main), -1))
+            coding = coding[:, np.argsort(self.main)]
+        if len(self.arms) > 2 and coding.size:
+            return coding if np.linalg.matrix_rank(coding - coding[0]) == coding.shape[1] else None
+        return None
+
+
+@storable
+@dataclass(frozen=True)
+class Dose:
+    """A continuous treatment, in the column `main`."""
+
+    main: int
+    columns: tuple[int, ...]
+    """That, and any other column that is made from it."""
+    name: str
+
+    @property
+    def description(self) -> str:
+        return f"Continuous treatment: {self.name}."
+
+
+def find_dose(
+    terms: Sequence[Term], names: Sequence[str], exog: Array, given: Sequence[str | int]
+) -> Dose | None:
+    """Return the treatment if it was named, and is one number that takes over two values."""
+    main, columns = find_columns(terms, names, given)
+    if len(given) != 1 or len(main) != 1:
+        return None
+    values = exog[:, main[0]]
+    if high_rows(values) is not None or not np.ptp(values):
+        return None
+    return Dose(main[0], tuple(columns), names[main[0]])
 
 
 def high_rows(values: Array) -> Array | None:
@@ -60,11 +101,12 @@ def infer(terms: Sequence[Term], is_binary: Callable[[int], bool]) -> int:
     candidates = [term.name for term in (*binary, *factors)]
     if not candidates:
         raise NotApplicableError(
-            f"This needs a binary treatment, and no regressor takes just two values. {_OTHERS}"
+            "This needs a binary treatment, and no regressor takes just two values. CCV-BC also "
+            f"takes a continuous one, if treatment= names it. {_OTHERS}"
         )
     raise NotApplicableError(
         "Say which regressor is the treatment, with treatment=. The candidates are "
-        f"{listing(map(repr, candidates), 8)}. If it is continuous: {_OTHERS}"
+        f"{listing(map(repr, candidates), 8)}. It may be continuous. {_OTHERS}"
     )
 
 
@@ -168,6 +210,9 @@ def resolve(
     table = [(name, np.asarray(values.take(example)).tolist()) for name, values, _ in parts]
     coding = exog[example][:, main] if main else np.zeros((n_arms, 1))
     treatment = describe(main or columns[:1], columns, table)
+    full, step = exog[example][:, columns], len(arm) // 5000 + 1
+    if len(columns) > len(main) and np.array_equal(full[arm[::step]], exog[::step][:, columns]):
+        treatment = replace(treatment, full_coding=tuple(map(tuple, full.tolist())))
     return replace(treatment, coding=tuple(map(tuple, coding.tolist()))), arm
 
 
@@ -177,7 +222,7 @@ def _levels(name: str, values: Array, is_factor: bool) -> tuple[Array, int]:
     if not is_factor and values.min() != values.max():
         raise NotApplicableError(
             f"The treatment must be binary, but {name} takes {len(pd.unique(values)):,} values. "
-            f"If they are arms, write C({name}). {_OTHERS}"
+            f"If they are arms, write C({name}). If it is a dose, use CCV-BC. {_OTHERS}"
         )
     levels = ids.restrict(ids.factorize(name, values), None)
     return levels.codes, levels.size

@@ -40,6 +40,9 @@ class Estimate:
     test_df: Callable[[Array], tuple[float, float]] | None = None
     """Where `df` depends on the hypothesis: maps contrasts [q, K] to the denominator degrees of
     freedom and the factor that scales Wald / q to an F. With one contrast the factor is 1."""
+    fell_back_because: str = ""
+    use_t: bool = False
+    """Whether `df` was worked out for this fit, so that t is the default whatever the estimator's."""
     zero: tuple[int, ...] = ()
     """The coefficients whose error is zero by construction, and so is withheld."""
     leaning: tuple[int, ...] = ()
@@ -140,6 +143,8 @@ class Estimator(Method):
     """Defaults in a simulation, where seed noise averages out and fewer draws will do."""
     use_t: bool = False
     """Whether t, and not the normal distribution, is the default."""
+    takes_sampling: bool = False
+    """Whether it is given `sampling`, though it does not rest on the design."""
     citation: tuple[str, str] = ("", "")
     """If it may be advised: its words in a methods paragraph, and the work that they cite."""
     uncorrected: bool = False

@@ -55,6 +55,15 @@ def intercept(sums: Sums, name: str) -> None:
         )
 
 
+def linear_dose(sums: Sums, name: str) -> None:
+    assert sums.dose is not None
+    if others := [sums.fit.names[j] for j in sums.dose.columns if j != sums.dose.main]:
+        raise NotApplicableError(
+            f"{name} takes a continuous treatment that enters once, but {sums.dose.name} is also "
+            f"in {listing(others, 3)}. Use cov_type='cluster', 'CR2' or 'CR3'."
+        )
+
+
 def identified_treatment(sums: Sums, name: str) -> None:
     if sums.cells.fixed_effects and not sums.cells.varying.any():
         term = listing((sums.fit.names[j] for j in sums.treatment.main), 3)
@@ -107,3 +116,6 @@ LEVERAGE = (residual, one_way, least_squares, hat_blocks)
 
 DESIGN = (residual, one_way, treatment, scores_by_arm, intercept, identified_treatment)
 """What ``design_based.common.design_based`` needs."""
+
+DOSE = (residual, one_way, rows, least_squares, intercept, linear_dose)
+"""What it needs for a continuous treatment."""

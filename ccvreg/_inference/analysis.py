@@ -110,7 +110,7 @@ class Analysis:
         entry = registry.estimator(cov_type)
         given = dict(check_options(entry, given, self.align))
         df = given.pop("df", None)
-        if entry.design_based:
+        if entry.design_based or entry.takes_sampling:
             given["sampling"] = sampling or self.sampling
         key = entry.name, repr(sorted(given.items()))
         if key not in self._cache or given.keys() & entry.row_options:
@@ -134,12 +134,13 @@ class Analysis:
         """Choose the covariance of a result."""
         entry = registry.estimator(cov_type)
         checked = check_options(entry, given, self.align, at_fit=True)
+        estimate = self.estimate(cov_type, checked)
         return Inference(
             fit=self.sums.fit,
             cov_type=entry.name,
             options=checked,
-            estimate=self.estimate(cov_type, checked),
-            use_t=entry.use_t or "df" in checked if use_t is None else use_t,
+            estimate=estimate,
+            use_t=entry.use_t or estimate.use_t or "df" in checked if use_t is None else use_t,
             chosen_use_t=use_t,
             source=lambda: self,
         )
@@ -220,6 +221,8 @@ class Inference:
         if cov_types is None:
             sums = self.analysis.sums
             cov_types = registry.usual(bool(sums.assignment), len(sums.cluster_counts) < 2)
+            if sums.dose:
+                cov_types = ["robust", "cluster", "CCV-BC"][: 2 + (len(sums.cluster_counts) < 2)]
             cov_types += [self.cov_type] * (not self.estimator.classical)
         if isinstance(cov_types, str):
             cov_types = [cov_types]
@@ -240,9 +243,9 @@ class Inference:
             self.options if same and not given else {"rng"} & {*self.options} & {*entry.options}
         )
         checked = Checked({name: self.options[name] for name in shared} | own)
-        use_t = entry.use_t if self.chosen_use_t is None else self.chosen_use_t
-        use_t = "df" in own or (self.use_t if same else use_t)
         estimate = analysis.estimate(cov_type, checked, sampling)
+        use_t = entry.use_t or estimate.use_t if self.chosen_use_t is None else self.chosen_use_t
+        use_t = "df" in own or (self.use_t if same else use_t)
         shown = self.fit, entry.name, checked, estimate, use_t
         return Inference(*shown, self.chosen_use_t, self.source)
 
@@ -254,6 +257,7 @@ class Inference:
         """Return the denominator degrees of freedom of a test, and the factor on its F."""
         estimate = self.estimate
         single = len(contrasts) == 1 and np.count_nonzero(contrasts) == 1
-        if np.ndim(estimate.df) and estimate.test_df is None and not single:  # It was unpickled.
+        own = np.ndim(estimate.df) and not estimate.covered
+        if own and estimate.test_df is None and not single:  # It was unpickled.
             estimate = self.analysis.estimate(self.cov_type, Checked(self.options))
         return estimate.df_for(contrasts)

@@ -37,8 +37,8 @@ def better_level(sums: Sums, matrix: Array) -> Level | None:
         return None
     columns = np.flatnonzero(matrix.any(axis=0)).tolist()
     with suppress(NotApplicableError):
-        if set(columns) <= set(sums.treatment.columns):
-            columns = list(sums.treatment.main)
+        if set(columns) <= set(sums.covered):
+            columns = list(sums.main_columns)
     exog, clusters = rows.rows.exog, next(iter(rows.rows.groups), None)
     values = exog[:, columns[0] : columns[0] + 1] if len(columns) == 1 else exog[:, columns]
     if level := find_level(values, clusters, rows.candidates):

@@ -96,9 +96,10 @@ def label(contrast: Array, names: Sequence[str]) -> str:
 
 def treatment_contrasts(inference: Inference) -> list[Array]:
     """Return the treatment's effects: a contrast [K] for each arm but the reference."""
-    treatment, size = inference.analysis.sums.treatment, len(inference.fit.names)
-    units = [np.eye(1, size, column)[0] for column in treatment.main]
-    if len(units) == len(treatment.arms) and inference.fit.estimable(np.array(units)).all():
+    sums, size = inference.analysis.sums, len(inference.fit.names)
+    units = [np.eye(1, size, column)[0] for column in sums.main_columns]
+    each_arm = not sums.dose and len(units) == len(sums.treatment.arms)
+    if each_arm and inference.fit.estimable(np.array(units)).all():
         return [unit - units[0] for unit in units[1:]]  # The columns are the arms' means.
     return units
 

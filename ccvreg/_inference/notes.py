@@ -23,7 +23,9 @@ def sample(sums: Sums, design_based: bool) -> str:
     text = counted(sums.fit.n_rows, "row") + (f" in {listing(counts)}" if counts else "")
     if len(counts) == 1 and (lone := int((sums.clusters.sizes == 1).sum())):
         text += f" ({counted(lone, 'singleton')})"
-    if design_based:
+    if design_based and sums.dose:
+        text += f". {sums.dose.description.removesuffix('.')}"
+    elif design_based:
         with suppress(NotApplicableError):
             cells, several = sums.cells, len(sums.treatment.arms) > 2
             lacking = int((~cells.mixed).sum())
@@ -46,8 +48,17 @@ def assumptions(analysis: Analysis) -> str:
     return (
         f"Design-based errors take the sample to hold {clusters} of the population's clusters "
         f"({q}) and {units} of their units ({p}), and each {unit or 'row'} to be assigned "
-        "independently, with one probability per cluster. They have no small-sample factor."
+        f"{assigned(analysis.sums)}."
     )
+
+
+def assigned(sums: Sums) -> str:
+    """Say how units are taken to be assigned."""
+    if sums.dose:
+        return "a dose independently, from one distribution per cluster"
+    if sums.blocks is not None and sums.strata:
+        return f"at random within {sums.strata.name} (by CCV-BC; the others ignore those strata)"
+    return "independently, with one probability per cluster"
 
 
 def normal_with_few(sums: Sums) -> list[str]:

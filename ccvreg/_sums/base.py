@@ -31,11 +31,13 @@ from typing import Any
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, is_nested
-from ccvreg._arrays.kernels import arms_present, group_sum, stable_order
+from ccvreg._arrays.kernels import arms_present, compact, group_sum, representatives, stable_order
 from ccvreg._common.types import Array
-from ccvreg._design.treatment import Treatment
+from ccvreg._design.attributes import Attributes
+from ccvreg._design.treatment import Dose, Treatment
 from ccvreg._evidence.base import Evidence
 from ccvreg._families.base import Family, Regression
+from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import NotApplicableError
 
 
@@ -204,6 +206,8 @@ class CellSums(ABC):
         held = [e for e in rows.absorbed if not self.fixed_effects and is_nested(rows.groups[0], e)]
         if held:
             self.coarser[clusters.codes] = max(held, key=lambda effect: effect.size).codes
+        self._clusters, self._strata, self._blocks = clusters, sums.strata, sums.blocks
+        self._loadings = sums.fit.basis[list(sums.treatment.columns)]
 
     @property
     @abstractmethod
@@ -217,6 +221,34 @@ class CellSums(ABC):
     @abstractmethod
     def unit_meat(self) -> tuple[Array, int]:
         """Return Σ score² over units in the fit's own basis, and CR1's K for the units."""
+
+    @abstractmethod
+    def _weighted_sums(self, blocks: Array | None, n_blocks: int) -> tuple[Array, Array, Array]:
+        """Return by cell the units, and the sums of v and v v', where v is (influence, weight).
+
+        The cells are of the `blocks` that the source's rows are in, or else of the clusters.
+        """
+
+    @cached_property
+    def tally(self) -> Tally:
+        """The sums by cell of the strata within clusters, if there are any, else of the clusters."""
+        blocks, clusters = self._blocks, self._clusters
+        size = clusters.size if blocks is None else int(blocks.max()) + 1
+        count, total, square = self._weighted_sums(blocks, size)
+        sums = count, total[..., :-1], square[..., :-1, :-1]
+        weights = total[..., -1], square[..., -1, -1], square[..., -1, :-1]
+        if blocks is None or self._strata is None:
+            explaining = self.cluster_regressors, self.coarser
+            return Tally(*sums, *weights, *explaining, centred=self.fixed_effects)
+        rows, first = clusters.rows, representatives(blocks, size)
+        cluster, stratum = clusters.codes[first], self._strata.codes[first]
+        means = group_sum(rows.x @ self._loadings.T, blocks, size, rows.weights)
+        between = (means**2).T @ (1 / weights[0].sum(axis=1))
+        centred = bool((between <= 1e-12 * (self._loadings**2).sum(axis=1)).all())
+        # What clusters' effects take from the shares is counted by the products within them.
+        regressors = np.empty((size, 0)) if self.fixed_effects else self.cluster_regressors[cluster]
+        coarser = stratum if 3 * self._strata.size <= size else self.coarser[cluster]
+        return Tally(*sums, *weights, regressors, coarser, cluster, centred)
 
     def halves(self, split: Array) -> Halves:
         """Refit on the units where `split` is false, and sum the influence at that fit."""
@@ -294,6 +326,9 @@ class Sums(ABC):
     """Each cluster variable, with its number of clusters."""
     assignment: str | None
     """The assignment unit, if it is not the row."""
+    strata: Grouping | None = None
+    """The assignment strata of `score_rows`."""
+    attributes: Attributes | None = None
     has_rows = False
 
     @property
@@ -361,6 +396,35 @@ class Sums(ABC):
     def exact_cells(self) -> CellSums:
         """`cells` that refit more absorbed effects in splits and draws, at a cost."""
         return self.cells
+
+    @cached_property
+    def dose(self) -> Dose | None:
+        """The treatment, if it is continuous. `treatment` then refuses."""
+        return None
+
+    @cached_property
+    def split_dose(self) -> Sums | None:
+        """These sums with a binary treatment, a dose above its cluster's mean, for the guards."""
+        return None
+
+    @property
+    def main_columns(self) -> Sequence[int]:
+        """The columns to report by default: the dose's, or one for each arm."""
+        return [self.dose.main] if self.dose else self.treatment.main
+
+    @property
+    def covered(self) -> Sequence[int]:
+        """[T]. The columns that are made from the treatment."""
+        return (self.dose or self.treatment).columns
+
+    @cached_property
+    def blocks(self) -> Array | None:
+        """Number `score_rows` by cluster and stratum, if the strata divide any cluster."""
+        if self.strata is None or len(self.cluster_counts) != 1:
+            return None
+        clusters, size = self.clusters, self.strata.size
+        codes, used = compact(clusters.codes * size + self.strata.codes, clusters.size * size)
+        return codes if len(used) > clusters.size else None
 
     @cached_property
     def evidence(self) -> Evidence:

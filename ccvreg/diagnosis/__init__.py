@@ -204,11 +204,13 @@ class Diagnosis:
     @cached_property
     def checks(self) -> list[str]:
         """What the checks of the design found."""
-        if self.n_mixed is None:
-            return []
         sums = self._advised.analysis.sums
-        if findings := [finding.note.text for finding in guards.inspect(sums)]:
+        if self.n_mixed is None and not (sums.dose and self._advised.estimate.covered):
+            return []
+        if findings := [finding.note.text for finding in guards.for_ccv_bc(sums)]:
             return [text for text in findings if text not in self.warnings]
+        if sums.dose:
+            return ["No sign of a policy panel, assignment by group, or a curved response."]
         clear = (
             "No sign of a policy panel, assignment by group, a second arm among the controls, "
             "strata within clusters, or an interaction with a cluster variable."

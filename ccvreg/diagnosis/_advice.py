@@ -7,9 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from ccvreg._arrays.kernels import is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
+from ccvreg._estimators.design_based.common import conventional_variances
 from ccvreg._estimators.precision import precision
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._inference.analysis import Analysis, Inference
@@ -91,7 +93,9 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         )
         because = "no clusters were given"
         because += "" if sums.has_rows else " (a lazy fit does not search for them)"
-        advice = _unless_leaning(analysis, matrix, Advice("robust", True, None, because, more))
+        warnings = analysis.estimate("robust").warnings if sums.attributes else ()
+        advice = Advice("robust", True, None, because, more, warnings)
+        advice = _unless_leaning(analysis, matrix, advice)
         return _unless_skewed(sums, matrix, advice)
     if len(sums.cluster_counts) > 1:
         because, more = (
@@ -103,11 +107,11 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
 
     conventional = partial(_conventional, analysis, matrix, verify)
     try:
-        columns = list(sums.treatment.columns)
+        columns = list(sums.covered)
         if not matrix[:, columns].any():
             because = "design-based theory covers only the treatment"
             return conventional(because, least_df=ENOUGH_FOR_CONTROLS)
-        if is_pure(sums.arm_counts):
+        if _is_set_by_cluster(sums):
             return conventional("the treatment was assigned to whole clusters")
         if is_paired(sums):
             return conventional("each cluster is a pair, or a stratum, of a few assigned units")
@@ -118,24 +122,29 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         because = "design-based theory does not cover this model, and errors may be clustered"
         return conventional(because, str(error))
 
-    if doubts := [finding for finding in guards.inspect(sums) if finding.kind in _DOUBTS]:
+    if doubts := [finding for finding in guards.for_ccv_bc(sums) if finding.kind in _DOUBTS]:
         settled = doubts[0].needs_cluster  # The cluster error is then the remedy, not a stopgap.
         texts = () if settled else tuple(finding.note.text for finding in doubts)
         return conventional(
             _DOUBTS[doubts[0].kind], "Design-based errors could be too small.", texts
         )
     if estimate.fell_back:
-        return conventional(
-            "too few clusters have both arms to tell their effects from their assignment"
-        )
+        too_few = "too few clusters have both arms to tell their effects from their assignment"
+        return conventional(estimate.fell_back_because if sums.dose else too_few)
     if (q := analysis.sampling.q) < FEW_SAMPLED:
         return conventional(
             f"the sample holds few of the population's clusters (q = {q:.2g})",
             "Differences in their effects are then sampling noise, as the cluster error has it.",
         )
     variance = estimate.cov[np.ix_(columns, columns)]
-    share = shrinkage.share_of_truth(sums, analysis.sampling, variance, estimate.details)
-    if share < shrinkage.NOTICEABLE:
+    if estimate.use_t and not sums.dose and not sums.cells.tally.with_each_arm(2).any():
+        if sums.blocks is None:
+            return conventional("no cluster has two units in each arm")
+    elif (
+        not estimate.use_t
+        and shrinkage.share_of_truth(sums, analysis.sampling, variance, estimate.details)
+        < shrinkage.NOTICEABLE
+    ):
         because = "there are few units for each fixed effect or control"
         return conventional(because, "That makes design-based errors too small.")
     if len(matrix) > 1 and np.count_nonzero(matrix) > np.count_nonzero(matrix[:, columns]):
@@ -157,40 +166,40 @@ def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:
     return _conventional(analysis, matrix, True, because)
 
 
+def _is_set_by_cluster(sums: Sums) -> bool:
+    if not sums.dose:
+        return is_pure(sums.arm_counts)
+    clusters = sums.clusters
+    return is_constant_within(sums.rows.exog[:, sums.dose.main], clusters.codes, clusters.size)
+
+
 def is_paired(sums: Sums) -> bool:
     """Tell whether the clusters are the small strata within which units were assigned."""
-    strata = getattr(sums, "strata", None)
+    strata = None if sums.dose else sums.strata
     return bool(
         strata and strata.size == sums.clusters.size and np.median(sums.arm_counts.sum(1)) <= 5
     )
 
 
 def _design_based(analysis: Analysis, matrix: Array, estimate: Estimate) -> Advice:
-    sums, cells = analysis.sums, analysis.sums.cells
-    own = matrix[:, list(sums.treatment.columns)]
+    sums, hc0 = analysis.sums, conventional_variances(analysis.sums)[0]
+    own = matrix[:, list(sums.covered)]
     like_robust = all(
-        estimate.error(c) ** 2 <= 1.3 * k @ cells.hc0 @ k for c, k in zip(matrix, own, strict=True)
+        estimate.error(c) ** 2 <= 1.3 * k @ hc0 @ k for c, k in zip(matrix, own, strict=True)
     )
     more = (
         "The robust error then ignores that clusters differ in their assignment probabilities and "
         "that some may be unsampled, while the cluster error counts all differences in their "
-        "effects as noise. "
-    ) + (
-        "With fixed effects, CCV weighs the two by the design."
-        if cells.fixed_effects
-        else "CCV-BC counts only what the design makes random, without CCV's upward bias."
-    )
+        "effects as noise. CCV-BC counts only what the design makes random."
+    ).replace("assignment probabilities", "doses" if sums.dose else "assignment probabilities")
     if like_robust:
         more += (
             " Here it is close to the robust error: when units are assigned at random, correlated "
             "outcomes are no reason to cluster."
         )
-    df = min(_effective_df(analysis, estimate, contrast) for contrast in matrix)
-    name, because = (
-        "CCV" if cells.fixed_effects else "CCV-BC",
-        "the treatment varies within clusters",
-    )
-    advice = Advice(name, True, df, because, more, estimate.warnings)
+    df = None if estimate.use_t else min(_effective_df(analysis, estimate, c) for c in matrix)
+    because = "the treatment varies within clusters"
+    advice = Advice("CCV-BC", True, df, because, more, estimate.warnings)
     return _unless_skewed(sums, matrix, advice) if like_robust else advice
 
 

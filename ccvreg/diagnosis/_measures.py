@@ -60,7 +60,7 @@ def assignment_spread(cells: CellSums, arm: int) -> tuple[float, float]:
     pvalue = special.chdtrc((len(expected) - 1) * (expected.shape[1] - 1), statistic)
     if fitted is None:
         return np.nan, np.nan
-    spread, predicted = fitted
+    spread, predicted = fitted.spread, fitted.shares
     explained = np.cov(predicted[:, arm], aweights=cells.sizes[several], ddof=0)
     return float(np.sqrt(spread[arm, arm] + explained)), float(pvalue)
 

@@ -12,6 +12,11 @@ from ccvreg._notes import counted, listing
 from ccvreg.diagnosis._advice import Advice
 
 _MULTIWAY = "clustered by {by}, following Cameron, Gelbach and Miller (2011)"
+_ATTRIBUTES = "Abadie, Athey, Imbens and Wooldridge, 2020"
+_SAMPLING_BASED = (
+    "Abadie, A., S. Athey, G. W. Imbens and J. M. Wooldridge (2020). Sampling-Based versus "
+    "Design-Based Uncertainty in Regression Analysis. Econometrica 88(1), 265-296."
+)
 _CAMERON = (
     "Cameron, A. C., J. B. Gelbach and D. L. Miller (2011). Robust Inference With Multiway "
     "Clustering. Journal of Business & Economic Statistics 29(2), 238-249."
@@ -27,6 +32,9 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
     text, references = f"Standard errors are {words.format(by=by) or 'undefined'}.", [reference]
     if entry.design_based:
         text = _design_based(analysis, words, term, by)
+    if analysis.sums.attributes and (entry.design_based or not counts):
+        references.append(_SAMPLING_BASED)
+        text += f" They are corrected for fixed attributes ({_ATTRIBUTES})." * (not counts)
     if counts:
         text += f" Following Abadie et al. (2023), the design guides this choice: {advice.because}."
         references.append(AAIW_REFERENCE)
@@ -72,10 +80,20 @@ def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:
     sums, sampling = analysis.sums, analysis.sampling
     clusters = "every cluster" if sampling.q == 1 else f"{100 * sampling.q:.3g}% of the clusters"
     units = "every unit" if sampling.p == 1 else f"{100 * sampling.p:.3g}% of the units"
+    unit = sums.assignment or "observation"
+    how = f"independently to each {unit}, with a probability that may differ between clusters"
+    if sums.dose:
+        how = f"independently to each {unit}, from a distribution that may differ between clusters"
+    elif sums.blocks is not None and sums.strata:
+        how = f"at random to each {unit} within strata of {sums.strata.name}"
+    if sums.attributes:
+        traits = listing(dict.fromkeys(sums.attributes.names), 4)
+        how += (
+            f". We subtract the variation in effects that is explained by {traits} ({_ATTRIBUTES})"
+        )
     return (
         f"The standard error of {term} is design-based, with clusters defined by {by}. We use "
         f"{method}. We take the sample to hold {clusters} of the population (q = {sampling.q:.3g}) "
         f"and {units} within them (p = {sampling.p:.3g}), and treatment to be assigned "
-        f"independently to each {sums.assignment or 'observation'}, with a probability that may "
-        "differ between clusters. Other coefficients have conventional cluster errors."
+        f"{how}. Other coefficients have conventional cluster errors."
     )

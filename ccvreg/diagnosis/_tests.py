@@ -110,7 +110,7 @@ def is_policy(sums: Sums, matrix: Array) -> bool:
     The guards ask for more evidence than that, which a short panel with few adopters cannot give.
     """
     try:
-        paths = find_scheme(sums.as_rows, list(sums.treatment.main), only_clusters=True)
+        paths = find_scheme(sums.as_rows, list(sums.main_columns), only_clusters=True)
     except InputError:
         return False
     steps = np.diff(paths.table[..., 0], axis=1)

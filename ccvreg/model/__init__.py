@@ -30,13 +30,16 @@ class CausalClusterOLS(LinearModel, OLS):
         The clusters: a column name, an array, or a Series, which is aligned by index. Several
         of them mean multi-way clustering.
     treatment : str, int or list, optional
-        The binary regressor that the design is about, by name or position. For several arms, a
-        factor or a list of dummies. It is inferred only if it is the first term and the only
-        binary one.
+        The regressor that the design is about, by name or position: binary, or a continuous dose.
+        For several arms, a factor or a list of dummies. It is inferred only if it is the first
+        term and the only binary one.
     assignment : str or array_like, optional
         The unit that treatment was assigned to, such as the household, if it is not the row.
     assignment_strata : str or array_like, optional
         The blocks within which treatment was randomised, such as matched pairs.
+    attributes : str, array_like or list, optional
+        Fixed traits of the units that may predict their effects (Abadie et al., 2020). CCV-BC,
+        and without clusters the robust error, subtract what they explain.
     time : str or array_like, optional
         The period, in a panel.
     cluster_fraction : float, optional
@@ -73,6 +76,7 @@ class CausalClusterOLS(LinearModel, OLS):
         treatment: Any = None,
         assignment: Any = None,
         assignment_strata: Any = None,
+        attributes: Any = None,
         time: Any = None,
         cluster_fraction: float | None = None,
         population_clusters: int | None = None,
@@ -85,6 +89,7 @@ class CausalClusterOLS(LinearModel, OLS):
             "treatment": treatment,
             "assignment": assignment,
             "assignment_strata": assignment_strata,
+            "attributes": attributes,
             "time": time,
             "cluster_fraction": cluster_fraction,
             "population_clusters": population_clusters,

@@ -185,6 +185,8 @@ class ClusterModel(LikelihoodModel):
         design = base.at_fit(given, self._sample.rows)
         if design.assignment is not None and not design.groups:
             raise arguments.units_need_clusters(design.assignment.name)
+        if design.attributes is not None:
+            design.attributes.refuse_outcome(self.endog)
         inference = self._analyse(design).start(cov_type, rest, use_t)
         if self.df_resid <= 0 and (self._absorbed or design.groups):
             raise InputError(

@@ -175,7 +175,7 @@ def _errors(inference: Inference) -> Errors:
     analysis, estimate, entry = inference.analysis, inference.estimate, inference.estimator
     sums, use_t = analysis.sums, inference.use_t
     units = {}
-    if sums.assignment and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
+    if sums.assignment and not sums.dose and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
         units[sums.assignment] = int(sums.arm_counts.sum())
     unidentified = _identification(inference.fit)
     every = (*analysis.notes, *estimate.notes, *about_fit(inference))
@@ -194,7 +194,7 @@ def _errors(inference: Inference) -> Errors:
         distribution=describe_distribution(use_t, estimate.df),
         clusters=sums.cluster_counts,
         sampling=analysis.sampling if estimate.covered else None,
-        treatment=sums.treatment.description if estimate.covered else "",
+        treatment=(sums.dose or sums.treatment).description if estimate.covered else "",
         units=units,
         remarks=tuple(map(str, general)),
         about_terms=about_terms,

@@ -148,6 +148,6 @@ def _entry(column: Column, contrast: Array) -> Entry:
             variance = weights @ each.estimate.cov[np.ix_(used, used)] @ weights
             errors[i] = np.nan if variance < 0 else each.estimate.error(contrast)
             covered = np.isin(used, each.estimate.covered)
-            if each.estimator.design_based and not covered.all():
+            if each.estimator.design_based and each.clusters and not covered.all():
                 marks[i] = PARTLY if covered.any() else CLUSTERED
     return Entry(contrast, float(weights @ column.params[used]), tuple(errors), tuple(marks))

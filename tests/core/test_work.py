@@ -29,7 +29,9 @@ def test_many_absorbed_levels_are_refitted_only_on_request():
         "CCV": {"n_splits": 2},
         "TSCB": {"method": "resample", "n_boot": 9},
     }.items():
-        errors = [each.fit(cov_type=cov_type, **exact).bse["w"] for each in (absorbed, dummies)]
+        errors = [
+            each.fit(cov_type=cov_type, cov_kwds=exact).bse["w"] for each in (absorbed, dummies)
+        ]
         assert errors[0] == approx(errors[1])
     held, refitted = (each.fit(cov_type="TSCB") for each in (absorbed, dummies))
     assert held._inference.analysis.sums.cells.target.shape[1] == 2

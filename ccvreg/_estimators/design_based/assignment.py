@@ -1,19 +1,36 @@
 """How much the assignment probabilities vary between clusters."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
 from ccvreg._sums.base import CellSums
+from ccvreg._sums.tally import Tally
 
 
-def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None:
+@dataclass(frozen=True)
+class Assignment:
+    """How some clusters' or blocks' shares of the arms came about."""
+
+    shares: Array
+    """[chosen, A]. Their means, as regressors that are constant within clusters predict them."""
+    spread: Array
+    """[A, A]. The covariance of the probabilities about those, net of sampling noise."""
+    fixed: Array
+    """[A, A]. The part of a unit's covariance by which fixed counts fall short of chance."""
+    weights: Array
+    """[chosen]. How much each says about `spread`."""
+
+
+def fit_assignment(
+    cells: CellSums | Tally, chosen: Array, may_be_fixed: bool = False
+) -> Assignment | None:
     """Estimate the assignment process of the `chosen` [G] clusters, each of two units or more.
 
-    Return the covariance [A, A] of their probabilities, net of sampling noise, about the means
-    that regressors constant within clusters predict; and those means [chosen, A]. Return None
-    if those regressors leave no degrees of freedom.
+    Return None if regressors that are constant within clusters leave no degrees of freedom.
     """
     shares = cells.count / cells.sizes[:, None]
     unexplained = explain(shares, cells.cluster_regressors, cells.coarser, cells.sizes)[0][chosen]
@@ -38,7 +55,9 @@ def fit_assignment(cells: CellSums, chosen: Array) -> tuple[Array, Array] | None
         weights = 1 / np.maximum(np.trace(spread) + noise_level / size, 1e-100)
     # The chosen clusters' mean share may differ from that of all clusters.
     gap = size @ unexplained / size.sum()
-    return spread + np.outer(gap, gap), shares - unexplained
+    short = np.clip(-values.sum() * free.sum() / max(np.trace(noise), 1e-300), 0, 1)
+    fixed = may_be_fixed * short * noise / scaled.sum()
+    return Assignment(shares - unexplained, spread + np.outer(gap, gap), fixed, weights)
 
 
 def explain(

@@ -1,75 +1,95 @@
-"""CCV-BC, ccvreg's bias-corrected CCV: equation 2 of Abadie et al. (2023), term by term.
-
-The steps and symbols are those of ``docs/formulas.md``.
-"""
-
-from functools import partial
+"""CCV-BC, ccvreg's bias-corrected CCV: which of its forms a design gets."""
 
 import numpy as np
 
-from ccvreg._arrays.kernels import arms_present
-from ccvreg._arrays.matrices import outer_sum
 from ccvreg._design.arguments import Sampling
-from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimator, RestsOn
-from ccvreg._estimators.design_based.assignment import fit_assignment
+from ccvreg._estimators import attributes, needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._estimators.design_based import guards
 from ccvreg._estimators.design_based.common import (
     AAIW,
     AAIW_REFERENCE,
     TreatmentVariance,
     UseCluster,
     design_based,
-    fixed_effects_ccv,
 )
+from ccvreg._estimators.design_based.corrected.dose import dose_variance
+from ccvreg._estimators.design_based.corrected.parts import Parts
+from ccvreg._estimators.design_based.corrected.pooled import pooled
+from ccvreg._estimators.design_based.corrected.within import within_blocks
+from ccvreg._estimators.sandwich.classical import robust
 from ccvreg._sums.base import Sums
 
+_METHOD = "Bias-corrected CCV{}, ccvreg's own extension of Abadie et al. (2023)."
 
-def ccv_bc(sums: Sums, sampling: Sampling) -> TreatmentVariance:
-    """Estimate the variance without splitting, by subtracting the noise of the cell means."""
-    cells = sums.cells
-    if cells.fixed_effects:
-        return fixed_effects_ccv(cells, sampling.q)
-    usable = arms_present(cells.count - 1) == cells.count.shape[1]
-    if usable.sum() < 2:
-        raise UseCluster("fewer than two clusters have at least two units in each arm")
-    assignment = fit_assignment(cells, usable)
-    if assignment is None:
-        raise UseCluster("regressors that are constant within clusters leave no spread to see")
-    spread, shares = assignment  # σ² and μ; with several arms, a matrix and a vector.
-    count, means = cells.count[usable].astype(float), cells.means[usable]
-    size = count.sum(axis=1)
-    noise = cells.scatter[usable] / (count * (count - 1))[..., None, None]  # E, by cell.
 
-    # Step 1, each unit's own variance: Σ s².
-    robust = cells.influence[1][usable].sum(axis=(0, 1))
+def ccv_bc(sums: Sums, sampling: Sampling) -> Estimate:
+    """Without clusters, all that is left to correct is what attributes explain."""
+    if not sums.cluster_counts:
+        return robust(sums, sampling)
+    return design_based("CCV-BC", _variance, sums, sampling, findings=guards.for_ccv_bc(sums))
 
-    # Step 2, pairs of units that share a probability: σ² Σ N(N - 1)(d² - E₁ - E₀).
-    pairs = size * (size - 1)
-    weighted = (pairs[:, None, None] * means).reshape(-1, means.shape[2])
-    assigned = weighted.T @ (spread @ means).reshape(weighted.shape)
-    assigned -= np.tensordot(pairs[:, None] * np.diag(spread), noise, 2)
 
-    # Step 3, the clusters' effects, which are not random: Σ N(g² - μ² E₁ - (1 - μ)² E₀).
-    effects = outer_sum(np.einsum("ga,gat->gt", shares, means), size)
-    effects -= np.tensordot(size[:, None] * shares**2, noise, 2)
+def _variance(sums: Sums, sampling: Sampling) -> TreatmentVariance:
+    found = _for_dose(sums, sampling) if sums.dose else _for_arms(sums, sampling)
+    if sums.attributes is None:
+        return found
+    within = sums.clusters.codes if sums.blocks is None else sums.blocks
+    return found.less(*attributes.explained(sums, sampling, within))
 
-    # M, to which the other clusters add their S²; and r = q π(usable), its weight beside CR0.
-    unusable = outer_sum(cells.influence[0][~usable].sum(axis=1))
-    meat = robust + unusable + assigned - sampling.p * effects
-    weight = sampling.q * cells.weight(usable)
-    return TreatmentVariance(
-        weight * meat + (1 - weight) * cells.cr0,
-        "Bias-corrected CCV, ccvreg's own extension of Abadie et al. (2023).",
+
+def _for_arms(sums: Sums, sampling: Sampling) -> TreatmentVariance:
+    tally = sums.cells.tally
+    what = (
+        f" within strata of {sums.strata.name}" if sums.strata and sums.blocks is not None else ""
     )
+    if not tally.centred:
+        return TreatmentVariance(pooled(tally, sampling, sums.cells.cr0), _METHOD.format(what))
+    parts = within_blocks(tally, sums.treatment.by_arm, sampling)
+    return _of(parts, sampling, _inflation(sums, len(tally.count)), what or " for fixed effects")
+
+
+def _for_dose(sums: Sums, sampling: Sampling) -> TreatmentVariance:
+    assert sums.dose is not None
+    if sums.blocks is not None:
+        raise UseCluster("its form for doses takes no strata within clusters")
+    parts, scale = dose_variance(sums, sums.dose.main, sampling)
+    n_effects = sums.clusters.size if sums.clusters.has_effects else 1
+    return _of(parts, sampling, scale * _inflation(sums, n_effects), " for a dose")
+
+
+def _of(parts: Parts, sampling: Sampling, factor: float, what: str) -> TreatmentVariance:
+    variance, df = factor * parts.variance(sampling.q), parts.df(sampling.q)
+    return TreatmentVariance(variance, _METHOD.format(what), df=df)
+
+
+def _inflation(sums: Sums, n_effects: int) -> float:
+    """Undo what fitting controls takes from the residuals. A row alone in its level takes nothing."""
+    fit, lone = sums.fit, np.zeros(len(sums.score_rows.resid), bool)
+    others = [effect for effect in sums.score_rows.absorbed if effect.size != n_effects]
+    for effect in others:
+        lone |= (np.bincount(effect.codes) == 1)[effect.codes] & sums.single_rows
+    controls = fit.n_rows - fit.df_resid - n_effects - len(sums.covered) - lone.sum()
+    return float(1 + max(controls, 0) / fit.df_resid)
+
+
+def _design(sums: Sums, name: str) -> None:
+    """Need a binary treatment or arms, or a dose; or, without clusters, attributes."""
+    if sums.attributes is not None and not sums.cluster_counts:
+        every = (needs.residual, needs.scores_by_arm)
+    else:
+        every = needs.DOSE if sums.dose else needs.DESIGN
+    for need in every:
+        need(sums, name)
 
 
 CCV_BC = Estimator(
     "CCV-BC",
-    partial(design_based, "CCV-BC", ccv_bc),
-    needs=needs.DESIGN,
+    ccv_bc,
+    needs=(_design,),
     rests_on=RestsOn.DESIGN,
     citation=(
-        f"a bias-corrected form of {AAIW}, which estimates their equation 2 without sample "
+        f"a bias-corrected form of {AAIW}, which estimates the variance without sample "
         "splitting (CCV-BC, an extension made in ccvreg)",
         AAIW_REFERENCE,
     ),

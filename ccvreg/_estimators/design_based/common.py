@@ -3,7 +3,9 @@
 Each of them supplies only the variance of the treatment's coefficients, from sums by cell.
 """
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +43,12 @@ class TreatmentVariance:
     method: str
     notes: tuple[Note, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+    df: Array | None = None
+    """[T]. If it allows for what fitting costs: its own degrees of freedom."""
+
+    def less(self, gain: Array, method: str, notes: tuple[Note, ...]) -> TreatmentVariance:
+        changes = {"method": self.method + method, "notes": (*self.notes, *notes)}
+        return replace(self, variance=self.variance - gain, **changes)  # type: ignore[arg-type]
 
 
 class UseCluster(Exception):
@@ -52,17 +60,18 @@ def design_based(
     variance: Callable[..., TreatmentVariance],
     sums: Sums,
     sampling: Sampling,
+    findings: Sequence[guards.Finding] | None = None,
     **given: Any,
 ) -> Estimate:
     """Check the design, call `variance`, and give all other coefficients the clustered error."""
-    cells, fit, columns = sums.cells, sums.fit, list(sums.treatment.columns)
-    clustered = cluster(sums)
-    findings = guards.inspect(sums)
+    fit, columns, clustered = sums.fit, list(sums.covered), cluster(sums)
+    findings = guards.inspect(sums) if findings is None else findings
+    hc0, cr0 = conventional_variances(sums)
     notes = [finding.note for finding in findings]
     try:
-        if not fit.identified[list(sums.treatment.main)].all():
+        if not fit.identified[list(sums.main_columns)].all():
             raise UseCluster("the treatment is collinear with other regressors")
-        if not cells.varying.any():
+        if not sums.dose and not sums.cells.varying.any():
             raise UseCluster("the treatment is constant within every cluster")
         if any(finding.needs_cluster for finding in findings):
             raise UseCluster("the data are a policy panel")
@@ -70,10 +79,17 @@ def design_based(
     except UseCluster as reason:
         notes = [note for note in notes if note.warning]
         notes.append(Note(f"{name} gives the cluster variance, because {reason}."))
-        return _fall_back(clustered, cells, columns).noting(*notes)
+        fallen = replace(_fall_back(clustered, hc0, columns), fell_back_because=str(reason))
+        return fallen.noting(*notes)
 
-    notes += [*block.notes, *shrinkage.cautions(sums, sampling, block.variance, block.details)]
-    mended = raise_nonpositive(block.variance, cells.hc0, cells.cr0)
+    notes += block.notes
+    df = clustered.df
+    if block.df is None:
+        notes += shrinkage.cautions(sums, sampling, block.variance, block.details)
+    else:
+        df = np.full(len(fit.names), float(df))
+        df[columns] = np.minimum(block.df, fit.df_resid)
+    mended = raise_nonpositive(block.variance, hc0, cr0)
     if mended is not None:
         what = "variance" if len(columns) == 1 else "variance, in some direction,"
         text = f"{name}'s {what} was not positive. The larger of HC0 and CR0 is used there."
@@ -82,16 +98,28 @@ def design_based(
         notes.append(Q_ASSUMED)
     return Estimate(
         cov=graft(block.variance if mended is None else mended, clustered.cov, columns),
-        df=clustered.df,
+        df=df,
         method=block.method + _own_rule(sums, block.method),
         notes=(*notes, *(note for note in clustered.notes if note.warning)),
         covered=tuple(columns),
         details=block.details,
+        use_t=block.df is not None,
     )
+
+
+def conventional_variances(sums: Sums) -> tuple[Array, Array]:
+    """Return the treatment's HC0 and CR0."""
+    if not sums.dose:
+        return sums.cells.hc0, sums.cells.cr0
+    loadings = sums.fit.basis[list(sums.covered)]
+    totals = sums.clusters.scores @ loadings.T
+    return loadings @ sums.row_meat @ loadings.T, totals.T @ totals
 
 
 def _own_rule(sums: Sums, method: str) -> str:
     """Say what a published estimator was given that the paper does not treat."""
+    if "ccvreg's own" in method:
+        return ""
     cells, weights = sums.cells, sums.clusters.weight_sum
     n_params = sums.fit.n_rows - sums.fit.df_resid - cells.fixed_effects * (len(weights) - 1)
     beyond = {
@@ -100,19 +128,19 @@ def _own_rule(sums: Sums, method: str) -> str:
         "assignment units": sums.assignment is not None,
         "several arms": cells.count.shape[1] > 2,
     }
-    if "ccvreg's own" in method or not any(beyond.values()):
+    if not any(beyond.values()):
         return ""
     return f" The rule for {listing(name for name in beyond if beyond[name])} is ccvreg's own."
 
 
-def _fall_back(clustered: Estimate, cells: CellSums, columns: list[int]) -> Estimate:
+def _fall_back(clustered: Estimate, hc0: Array, columns: list[int]) -> Estimate:
     """Return the cluster variance, unless it is zero by construction."""
     estimate = replace(clustered, fell_back=True)
     block = clustered.cov[np.ix_(columns, columns)]
-    if (np.diag(block) >= 1e-10 * np.diag(cells.hc0)).all():
+    if (np.diag(block) >= 1e-10 * np.diag(hc0)).all():
         return estimate
     text = "The cluster variance of the treatment is zero by construction, so HC0 is used."
-    cov = graft(block + cells.hc0, clustered.cov, columns)
+    cov = graft(block + hc0, clustered.cov, columns)
     return replace(estimate, cov=cov).noting(Note(text, CovarianceWarning))
 
 

@@ -19,6 +19,7 @@ from ccvreg._evidence.base import Crosstab
 from ccvreg._evidence.paths import persists
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import DesignWarning, NotApplicableError
 
 
@@ -34,29 +35,53 @@ class Finding:
     """Whether design-based estimators give way to the cluster variance."""
 
 
-_FOUND: WeakKeyDictionary[CellSums, tuple[Finding, ...]] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[CellSums, dict[bool, list[Finding]]] = WeakKeyDictionary()
+
+_ABOUT_GROUPS = ("policy-panel", "group-assignment", "strata")
 
 
-def inspect(sums: Sums) -> list[Finding]:
-    """Run every check, once for all the estimators that share these sums."""
-    if sums.cells not in _FOUND:
-        _FOUND[sums.cells] = tuple(_inspect(sums))
-    return list(_FOUND[sums.cells])
+def inspect(sums: Sums, stratified: bool = False) -> list[Finding]:
+    """Run every check, once for all the estimators that share these sums.
+
+    If `stratified`, what the assignment strata account for is no finding.
+    """
+    found = _FOUND.setdefault(sums.cells, {})
+    if stratified not in found:
+        found[stratified] = _inspect(sums, stratified)
+    return list(found[stratified])
+
+
+def for_ccv_bc(sums: Sums) -> list[Finding]:
+    """Return the findings for the estimator that uses assignment strata, and takes a dose."""
+    if not sums.dose:
+        return inspect(sums, sums.blocks is not None)
+    if (split := sums.split_dose) is None:
+        return []
+    dose = sums.rows.exog[:, sums.dose.main]
+    found = [each for each in inspect(split) if each.kind in _ABOUT_GROUPS]
+    suspects = (
+        each for each in sums.as_rows.candidates if each.name in {f.variable for f in found}
+    )
+    # A column that every cluster shares, and that sets the dose, only restates it.
+    few = (each for each in suspects if not each.declared and each.levels.size < sums.clusters.size)
+    restating = {each.name for each in few if each.sets(dose)}
+    return [each for each in found if each.variable not in restating]
 
 
 def about(sums: Sums, columns: Iterable[int]) -> list[Finding]:
     """Return the findings, if there is a treatment and any of `columns` is part of it."""
     with suppress(NotApplicableError):
-        if set(columns) & set(sums.treatment.columns):
-            return inspect(sums)
+        if set(columns) & set(sums.covered):
+            return for_ccv_bc(sums) if sums.dose else inspect(sums)
     return []
 
 
-def _inspect(sums: Sums) -> list[Finding]:
+def _inspect(sums: Sums, stratified: bool) -> list[Finding]:
     cells, cluster = sums.cells, sums.clusters.name
     if not cells.varying.any():
         return []
-    found = [_check_crosstab(table, cells, cluster) for table in sums.evidence.crosstabs]
+    tables = [t for t in sums.evidence.crosstabs if not (stratified and _by_strata(t, cells.tally))]
+    found = [_check_crosstab(table, cells, cluster) for table in tables]
     findings = sorted((f for f in found if f is not None), key=lambda f: not f.needs_cluster)
     if findings and findings[0].needs_cluster:
         return findings[:1]
@@ -64,6 +89,18 @@ def _inspect(sums: Sums) -> list[Finding]:
     findings = [f for f in findings if f.kind != "strata" or f.variable not in explained]
     by_kind = {finding.kind: finding for finding in reversed(findings)}
     return [*by_kind.values(), *_second_arms(sums), *_interactions(sums), *_explained(cells)]
+
+
+def _by_strata(table: Crosstab, tally: Tally) -> bool:
+    """Tell whether units agree in a variable's cells no more than the strata make them."""
+    assert tally.cluster is not None
+    if is_pure(table.count):
+        return False
+    theirs, ours = (
+        agreement(table.cluster, table.count)[0],
+        agreement(tally.cluster, tally.count)[0],
+    )
+    return theirs <= max(ours, 0) + tolerated(table.role, nested=True)
 
 
 def _warning(kind: str, variable: str, text: str, needs_cluster: bool = False) -> Finding:
@@ -80,8 +117,8 @@ def _check_crosstab(table: Crosstab, cells: CellSums, cluster: str) -> Finding |
             return None
         text = (
             f"{name} predicts the treatment within clusters, so the assignment probability varies "
-            "inside them and design-based errors can be too small. Use those strata as groups, "
-            "or cov_type='cluster'."
+            "inside them and design-based errors can be too small. If the treatment was "
+            f"randomised within them, give assignment_strata={_bare(name)!r} and use CCV-BC."
         )
         return _warning("strata", name, text)
     correlation, z = agreement(table.cluster, table.count, None if nested else table.level)
@@ -91,7 +128,8 @@ def _check_crosstab(table: Crosstab, cells: CellSums, cluster: str) -> Finding |
         text = (
             f"The treatment is correlated within {cluster} × {name} cells ({correlation:.2f}), as "
             "when a policy reaches part of a cell, or units are followed over time. Design-based "
-            "errors can then be far too small. Use cov_type='cluster'."
+            "errors can then be far too small. Use cov_type='cluster'; or, if the treatment was "
+            f"randomised within {name}, give it as assignment_strata and use CCV-BC."
         )
         return _warning("strata", name, text)
     return None

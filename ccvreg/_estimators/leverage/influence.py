@@ -80,7 +80,7 @@ def leave_one_out(within: Within, targets: Array) -> tuple[Array, Array]:
 
 
 def _spectra(within: Within) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """Yield runs of clusters with the eigenvalues of their blocks, and x and û in the eigenvectors."""
+    """Yield runs of clusters, their blocks' eigenvalues, and x and û in the eigenvectors."""
     if not (within.crossed and within.by_products):
         yield from ((block.clusters, *block.spectrum()) for block in compress_clusters(within))
         return

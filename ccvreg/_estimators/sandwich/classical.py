@@ -5,17 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from ccvreg._arrays.matrices import graft
 from ccvreg._common import options
-from ccvreg._estimators import needs
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators import attributes, needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._sums.base import Sums
 
 
-def robust(sums: Sums) -> Estimate:
-    """HC1: N/(N-K) · sandwich(Σ score²)."""
-    fit = sums.fit
+def robust(sums: Sums, sampling: Sampling) -> Estimate:
+    """HC1: N/(N-K) · sandwich(Σ score²). Without clusters, less what attributes explain."""
+    fit, method = sums.fit, "HC1, with factor N/(N-K)."
     cov = fit.sandwich(sums.row_meat) * fit.n_rows / fit.df_resid
-    return Estimate(cov, fit.df_resid, "HC1, with factor N/(N-K).")
+    if sums.attributes is None or sums.cluster_counts:
+        return Estimate(cov, fit.df_resid, method)
+    columns, (gain, more, notes) = list(sums.covered), attributes.explained(sums, sampling, None)
+    cov = graft(cov[np.ix_(columns, columns)] - gain, cov, columns)
+    more = more and f" For the treatment, {more[1].lower()}{more[2:-1]}, with p = {sampling.p:.4g}."
+    return Estimate(cov, fit.df_resid, method + more, notes)
 
 
 def _white(corrected: bool, sums: Sums) -> Estimate:
@@ -49,6 +56,7 @@ ROBUST = Estimator(
     robust,
     needs=(needs.residual,),
     rests_on=RestsOn.ROWS,
+    takes_sampling=True,
     citation=(
         "heteroskedasticity-robust (HC1; MacKinnon and White, 1985)",
         "MacKinnon, J. G. and H. White (1985). Some Heteroskedasticity-Consistent Covariance "

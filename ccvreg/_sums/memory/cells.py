@@ -63,12 +63,27 @@ class RowCells(CellSums):
     @cached_property
     def influence(self) -> tuple[Array, Array]:
         values = self._unit_influence(self.rows.weighted_resid)
-        width = values.shape[1]
-        square = np.zeros((self._n_cells, width, width))
-        for part in chunks(len(values), self._n_cells):
-            square += Grouper(self._unit_cell[part], self._n_cells).gram(values[part])
-        total = group_sum(values, self._unit_cell, self._n_cells)
-        return total.reshape(*self.count.shape, -1), square.reshape(*self.count.shape, width, -1)
+        return _sum_and_square(values, self._unit_cell, self.count.shape)
+
+    def _weighted_sums(self, blocks: Array | None, n_blocks: int) -> tuple[Array, Array, Array]:
+        shape, cell = (n_blocks, self.count.shape[1]), self._unit_cell
+        if blocks is None and self.units is None and self.rows.weights is None:
+            (total, square), count = self.influence, self.count[..., None]
+            total = np.concatenate([total, count], axis=2)
+            square = np.concatenate([square, total[..., None, :-1]], axis=2)
+            return self.count, total, np.concatenate([square, total[..., None]], axis=3)
+        if blocks is not None:
+            if self.units and not is_constant_within(blocks, self.units.codes, self.units.size):
+                raise InputError(
+                    f"A unit of {self.units.name} lies in several assignment_strata. Each must lie "
+                    "within one."
+                )
+            cell = blocks * shape[1] + self.arm
+            cell = cell if self.unit_rows is None else cell[self.unit_rows]
+        weights = self._to_units(self._weighted(np.ones(len(self.cell)))[:, None])
+        values = np.vstack([self._unit_influence(self.rows.weighted_resid).T, weights.T]).T
+        total, square = _sum_and_square(values, cell, shape)
+        return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape), total, square
 
     def unit_meat(self) -> tuple[Array, int]:
         rows = self.rows
@@ -173,3 +188,12 @@ class RowCells(CellSums):
             gram -= x_mean.T @ x_total
             score -= x_mean.T @ np.bincount(by[0], weights * self.rows.resid, by[1])
         return gram, score
+
+
+def _sum_and_square(values: Array, cell: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Sum `values` [n, P] and their squares over the cells of a table of this `shape`."""
+    n_cells, width = shape[0] * shape[1], values.shape[1]
+    square = np.zeros((n_cells, width, width))
+    for part in chunks(len(values), n_cells):
+        square += Grouper(cell[part], n_cells).gram(values[part])
+    return group_sum(values, cell, n_cells).reshape(*shape, -1), square.reshape(*shape, width, -1)

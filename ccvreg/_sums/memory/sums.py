@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from ccvreg._design import ids
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
 from ccvreg._design.terms import slopes
-from ccvreg._design.treatment import Treatment, find_columns, resolve
+from ccvreg._design.treatment import Dose, Treatment, find_columns, find_dose, resolve
 from ccvreg._evidence.base import Evidence, Layout
 from ccvreg._evidence.paths import Candidate
 from ccvreg._evidence.rows import RowView, variables_of
@@ -45,6 +46,7 @@ class RowSums(Sums):
                 )
         self.family, self.fit, self.cluster_counts = family, working.fit, design.cluster_counts
         self.units, self.strata = design.assignment, design.assignment_strata
+        self.attributes = design.attributes
         self.assignment = None if self.units is None else self.units.name
         keys = design.groups, design.time, design.absorbed
         self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
@@ -140,7 +142,7 @@ class ModelSums(RowSums):
             try:
                 arm = self.assigned[1]
             except NotApplicableError:  # What needs the treatment will say why there is none.
-                arm = np.zeros(working.fit.n_rows, np.intp)
+                arm = exog[:, self.dose.main] if self.dose else np.zeros(len(exog), np.intp)
             self.units, notes = ids.assignment_units(self.units, design.groups[0], arm)
             self.notes += notes
 
@@ -148,6 +150,25 @@ class ModelSums(RowSums):
     def assigned(self) -> tuple[Treatment, Array]:
         sample, names = self._sample, self.fit.names
         return resolve(sample.terms, names, self.rows.exog, sample.design.treatment, sample.rows)
+
+    @cached_property
+    def dose(self) -> Dose | None:
+        sample = self._sample
+        return find_dose(sample.terms, self.fit.names, self.rows.exog, sample.design.treatment)
+
+    @cached_property
+    def split_dose(self) -> Sums | None:
+        if self.dose is None:
+            return None
+        values, clusters = self.rows.exog[:, self.dose.main], self.clusters
+        means = np.bincount(clusters.codes, values) / clusters.sizes
+        above = values - means[clusters.codes] > 1e-9 * np.ptp(values)
+        split = copy(self)
+        for name in ("arm_counts", "cells", "exact_cells", "evidence"):
+            vars(split).pop(name, None)
+        split.dose, main = None, (self.dose.main,)
+        split.assigned = Treatment(main, self.dose.columns, "", ("low", "high")), above * 1
+        return split
 
     @cached_property
     def evidence(self) -> Evidence:

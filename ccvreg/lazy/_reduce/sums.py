@@ -166,6 +166,7 @@ class LazyCells(CellSums):
         restored = restored_effects(sums.clusters, only_coarse=sums.assignment is not None)
         super().__init__(sums, restored)
         self._fit, self._cell, self._n_cells = sums.fit, sums.cell, self.count.size
+        self._has_units = sums.units is not None
         self._own_squares, self._set_cell, on_sets = sums.squares, self._cell, restored
         if sums.units is not None:
             self._set_cell, example = np.unique(self._cell, return_index=True)
@@ -183,6 +184,28 @@ class LazyCells(CellSums):
         total = group_sum(patterns.scores(patterns.x, patterns.resid), self._cell, self._n_cells)
         square = sum_products(squares.factors(False), self._set_cell, slice(0, self._n_cells))
         return self._by_cell(total), self._by_cell(square)
+
+    def _weighted_sums(self, blocks: Array | None, n_blocks: int) -> tuple[Array, Array, Array]:
+        n_arms, cell, count = self.count.shape[1], self._cell, self.count
+        sets, order = self._set_cell, np.arange(len(self._set_cell))
+        if blocks is not None:
+            if self._has_units:
+                raise needs_rows("With both assignment units and strata, CCV-BC")
+            cell = blocks * n_arms + cell % n_arms
+            order = np.argsort(cell, kind="stable")
+            count = np.bincount(cell, self._patterns.count, n_blocks * n_arms).astype(np.int64)
+            sets = cell[order]
+        patterns, width = rebased(self._patterns, self.target.T), len(self.target)
+        totals = np.column_stack([patterns.scores(patterns.x, patterns.resid), patterns.weight_sum])
+        extended = rebased(self._squares, self.target.T).factors(True)
+
+        def factors(run: slice) -> tuple[Array, Array]:
+            left, middle = extended(order[run])
+            return left[:, [*range(width), -1]], middle
+
+        square = sum_products(factors, sets, slice(0, n_blocks * n_arms))
+        tables = count.ravel(), group_sum(totals, cell, n_blocks * n_arms), square
+        return self._by_cell(tables[0]), self._by_cell(tables[1]), self._by_cell(tables[2])
 
     def unit_meat(self) -> tuple[Array, int]:
         meat = sum_all(self._own_squares.factors(False), len(self._set_cell))

@@ -1,0 +1,127 @@
+"""The part of the variance that fixed attributes explain (Abadie et al., 2020).
+
+Where the sample is much of the population, the units' own effects are not random. Their sum of
+squares is not identified, but what attributes predict of it is, and can be subtracted.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ccvreg._arrays.kernels import cross_product, group_sum
+from ccvreg._arrays.matrices import whiten
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._notes import Note, listing
+from ccvreg._sums.base import Sums
+from ccvreg.exceptions import AssumptionWarning, DesignWarning, InputError
+
+P_ASSUMED = Note(
+    "p = 1 was assumed: the sample holds every unit, which makes the correction for attributes its "
+    "largest. If the units are a sample of many, the error is too small. Give unit_fraction; "
+    "unit_fraction=1 confirms p = 1.",
+    AssumptionWarning,
+)
+
+_CHANCE = 1e-5
+"""An attribute that goes with the treatment less often than this by chance is no fixed trait."""
+
+
+def explained(
+    sums: Sums, sampling: Sampling, within: Array | None
+) -> tuple[Array, str, tuple[Note, ...]]:
+    """Return what to subtract from the treatment's variance [T, T], a sentence, and notes.
+
+    The attributes are centred `within` [N] clusters or blocks, whose own effects are dealt with.
+    """
+    rows, given, units = sums.rows, sums.attributes, sums.units_of_rows
+    assert given is not None
+    weights = np.ones(len(rows.resid)) if rows.weights is None else rows.weights
+    within = np.zeros(len(weights), np.intp) if within is None else within
+    n_groups, loadings = int(within.max()) + 1, rows.x @ sums.fit.basis[list(sums.covered)].T
+    means = (
+        group_sum(given.values, within, n_groups, weights) / np.bincount(within, weights)[:, None]
+    )
+    traits = given.values - means[within]
+    traits[:, np.ptp(traits, axis=0) <= 1e-12 * np.abs(given.values).max(axis=0)] = 0
+    _refuse_effects_of_treatment(sums, given.names, given.values)
+
+    def by_unit(values: Array) -> Array:
+        return values if units is None else group_sum(values, units.codes, units.size)
+
+    main = rows.x @ sums.fit.basis[sums.main_columns[0]] * weights
+    uneven = set(_unbalanced(given.names, by_unit(traits * main[:, None])))
+    kept = [name not in uneven for name in given.names]
+    influence = by_unit(loadings * rows.weighted_resid[:, None])
+    traits = by_unit(traits[:, kept] * weights[:, None])
+    traits = traits @ whiten(traits.T @ traits, 1e-9)[0] if traits.size else traits
+
+    # (Σ z ψ)² less its noise Σ z² ψ², and less a standard error, so that chance subtracts nothing.
+    fitted = traits.T @ influence
+    noise = cross_product(influence, np.linalg.norm(traits, axis=1))
+    gain = fitted.T @ fitted - noise * (1 + np.sqrt(2 / max(traits.shape[1], 1)))
+    forward, back = whiten(influence.T @ influence)
+    values, vectors = np.linalg.eigh(forward.T @ gain @ forward)
+    gain = (back @ vectors * np.maximum(values, 0)) @ (back @ vectors).T
+
+    used = listing(dict.fromkeys(name for name in given.names if name not in uneven), 4)
+    notes = [] if sampling.p_given or not used else [P_ASSUMED]
+    if uneven:
+        text = (
+            f"{listing(sorted(uneven), 4)} differs with the treatment beyond chance, so it is not "
+            "used as an attribute. If it came before the treatment, control for it too."
+        )
+        notes.append(Note(text, DesignWarning))
+    share = sampling.p * (sampling.q if sums.cluster_counts else 1)
+    method = f" Less what {used} explain{'s' * (' and ' not in used)} (Abadie et al., 2020)."
+    return share * gain, method * bool(used), tuple(notes)
+
+
+def _unbalanced(names: tuple[str, ...], products: Array) -> Iterator[str]:
+    """Yield the attributes whose `products` [U, Z] with the treatment's residual do not cancel."""
+    limit = -special.ndtri(_CHANCE / 2 / len(names)) if names else 0
+    far = np.abs(products.sum(axis=0)) > limit * np.linalg.norm(products, axis=0)
+    yield from (name for name, bad in zip(names, far, strict=True) if bad)
+
+
+def _refuse_effects_of_treatment(sums: Sums, names: tuple[str, ...], values: Array) -> None:
+    """Refuse the treatment, and its transformations and products."""
+    some = slice(None, None, len(values) // 20_000 + 1)
+    rows, table = sums.rows, values[some]
+    own = rows.exog[some][:, list(sums.main_columns)] @ np.sqrt(
+        np.arange(len(sums.main_columns)) + 1
+    )
+    arm = np.unique(own, return_inverse=True)[1].ravel()
+    for name, column in zip(names, table.T, strict=True):
+        if np.ptp(column) and (_follows(column, own, arm) or _vanishes(column, arm)):
+            raise InputError(
+                f"The attribute {name} is a function of the treatment, so it is no fixed trait, "
+                "and would make the error too small. Give only what was set before the treatment."
+            )
+
+
+def _follows(column: Array, dose: Array, arm: Array) -> bool:
+    """Tell whether `column` is set by the arm, or is a smooth or stepwise function of a dose."""
+    order = np.argsort(dose, kind="stable")
+    steps, tied = np.diff(column[order]), np.diff(arm[order]) == 0
+    if steps[tied].any():
+        return False
+    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    moves = np.count_nonzero(steps)
+    rare = len(np.unique(column)) == 2 and min(np.unique(column, return_counts=True)[1]) < 10
+    return not (rare and arm.max() > 1) and len(column) >= 20 and turns <= min(3, max(moves - 1, 0))
+
+
+def _vanishes(column: Array, arm: Array) -> bool:
+    """Tell whether `column` has one value in a whole arm, which chance could not explain."""
+    sizes = np.bincount(arm)
+    for each in np.flatnonzero(sizes >= 10)[:64]:
+        inside = column[arm == each]
+        if not np.ptp(inside):
+            elsewhere = (np.count_nonzero(column == inside[0]) - sizes[each]) / (
+                len(arm) - sizes[each]
+            )
+            if elsewhere < 0.5 and elsewhere ** sizes[each] < _CHANCE:
+                return True
+    return False
