@@ -75,9 +75,13 @@ def instance(name: str, value: Any, kind: type) -> None:
 
 def absorbed_level(fixed_effects: Any) -> str:
     """Return whose effects are absorbed: ``"clusters"``, ``"blocks"``, or empty for none."""
-    if isinstance(fixed_effects, str):
-        return str(options.choice("clusters", "blocks")("fixed_effects", fixed_effects))
-    return "clusters" * options.flag("fixed_effects", fixed_effects)
+    if not isinstance(fixed_effects, str):
+        return "clusters" * options.flag("fixed_effects", fixed_effects)
+    if fixed_effects not in ("clusters", "blocks"):
+        raise InputError(
+            f"fixed_effects must be True or False, 'clusters' or 'blocks', not {fixed_effects!r}."
+        )
+    return fixed_effects
 
 
 def generator(rng: Any) -> np.random.Generator:

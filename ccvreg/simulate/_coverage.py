@@ -123,7 +123,7 @@ def like(
     Parameters
     ----------
     results : RegressionResultsWrapper
-        A fit by ccvreg, in memory, with one cluster variable and a treatment.
+        A fit by ccvreg, in memory, with one cluster variable and a treatment that has arms.
     cov_types : str or list of str, optional
         As in `coverage`.
     shrink : bool, default True

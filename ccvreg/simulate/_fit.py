@@ -12,7 +12,8 @@ from ccvreg._arrays.kernels import cross_product
 from ccvreg._common.types import Array
 from ccvreg._design import spec
 from ccvreg._design.arguments import Sampling
-from ccvreg._design.treatment import Treatment
+from ccvreg._design.attributes import Attributes
+from ccvreg._design.treatment import Dose, Treatment
 from ccvreg._families.base import Data
 from ccvreg._families.least_squares import LEAST_SQUARES, least_squares
 from ccvreg._inference.analysis import Analysis
@@ -54,13 +55,9 @@ class FrameTrial:
         unit = None if sample.unit is None else _grouping("unit", sample.unit)
         told = spec.Design((groups,), unit, None, data.effects, assignment_strata=blocks)
         if sample.attributes is not None:
-            from ccvreg._design.attributes import Attributes
-
             told = replace(told, attributes=Attributes(frame.attribute_names, sample.attributes))
         sums = RowSums(LEAST_SQUARES, working, data.exog, told)
         if frame.is_dose:
-            from ccvreg._design.treatment import Dose
-
             sums.dose = Dose(main=0, columns=(0,), name="dose")
         else:
             columns = tuple(range(width))
@@ -100,7 +97,7 @@ class FrameTrial:
         effects = _effects({"clusters": groups, "blocks": blocks}.get(self._level), sample.absorbed)
         own = [sample.w] if frame.is_dose else [sample.w == arm for arm in range(1, n_arms)]
         names = (*frame.arms[1 : len(own) + 1], *frame.control_names)
-        data = _data(sample.y, [*own, *sample.controls.T], names, effects, sample.weights)
+        data = stacked(sample.y, [*own, *sample.controls.T], names, effects, sample.weights)
         return groups, blocks, data
 
 
@@ -154,7 +151,7 @@ def net_of_controls(frame: Frame, values: Array, fixed_effects: bool) -> Array:
     groups = _grouping("cluster", frame.cluster) if fixed_effects else None
     effects = _effects(groups, frame.absorbed)
     if frame.control_names:
-        data = _data(
+        data = stacked(
             values, list(frame.controls.T), frame.control_names, effects, frame.row_weights
         )
         return least_squares(data).resid
@@ -163,7 +160,7 @@ def net_of_controls(frame: Frame, values: Array, fixed_effects: bool) -> Array:
     return table[:, 0]
 
 
-def _data(
+def stacked(
     y: Array,
     columns: list[Array],
     names: tuple[str, ...],

@@ -7,7 +7,16 @@ import statsmodels.formula.api as smf
 from simulate import broken_designs, designs
 
 import ccvreg
-from ccvreg.simulate import Design, Discrete, LogitNormal, Population, from_fit, like, variances
+from ccvreg.simulate import (
+    Design,
+    Discrete,
+    Doses,
+    LogitNormal,
+    Population,
+    from_fit,
+    like,
+    variances,
+)
 
 
 def fit(data, formula="y ~ w", **design):
@@ -120,6 +129,66 @@ def test_like_uses_the_fits_fixed_effects(data):
             *from_fit(results), fixed_effects=fixed_effects, n_reps=3
         )
         pd.testing.assert_frame_equal(like(results, n_reps=3), expected)
+
+
+def effects_of(population):
+    return np.diff(population._frame.outcomes)[:, 0]
+
+
+@pytest.mark.parametrize("formula", ["y ~ w", "y ~ w | cluster", "y ~ w | block"])
+@pytest.mark.parametrize(
+    ("size", "block_size", "effect_sd"), [(16, 2, 0.6), (8, 4, 0.8), (2, 2, 0)]
+)
+def test_complete_assignment_in_blocks_carries_over(formula, size, block_size, effect_sd):
+    population = Population.normal(
+        [size] * 1500, effect_sd=effect_sd, block_size=block_size, block_mean_sd=2
+    )
+    sample = population.sample(Design(complete=True))
+    found, design = from_fit(fit(sample, formula, assignment_strata="block", cluster_fraction=0.5))
+    assert effects_of(found).std() == pytest.approx(effect_sd, abs=0.06)
+    again = found.sample(design).groupby("block")["w"]
+    assert (again.size() == block_size).all() and (again.mean() == 0.5).all()
+
+
+def test_strata_that_are_the_clusters_change_nothing(data):
+    np.testing.assert_allclose(
+        variances(*from_fit(fit(data, assignment_strata="cluster"))),
+        variances(*from_fit(fit(data))),
+    )
+
+
+@pytest.mark.parametrize("formula", ["y ~ w", "y ~ w + z1 | cluster"])
+def test_attributes_and_what_they_predict_carry_over(formula):
+    population = Population.normal([100] * 80, effect_sd=0.5, attribute_effects=[1.5, 0])
+    sample = population.sample(Design(LogitNormal(0, 0.5))).assign(z1=lambda d: d["z1"] + 50)
+    found, design = from_fit(fit(sample, formula, attributes=["z1", "z2"]))
+    assert list(found.sample(design)) == ["y", "w", "cluster", "z1", "z2"]
+    ours, true = (effects_of(p)[p._frame.attributes[:, 1].argsort()] for p in (found, population))
+    assert np.corrcoef(ours, true)[0, 1] > 0.97
+    assert ours.std() == pytest.approx(true.std(), rel=0.05)
+
+
+def test_attributes_that_predict_nothing_are_shrunk():
+    sample = Population.normal([50] * 20, attribute_effects=[0] * 30).sample(Design())
+    results = fit(sample, attributes=sample.filter(like="z"))
+    shrunk, raw = (
+        effects_of(from_fit(results, shrink=s)[0]).reshape(20, 50) for s in (True, False)
+    )
+    assert shrunk.var(axis=1).mean() < 0.5 * raw.var(axis=1).mean()
+
+
+def test_doses_and_other_strata_are_refused(data):
+    doses = Population.normal([30] * 20, dose=True).sample(Design(Doses()))
+    with pytest.raises(ccvreg.NotApplicableError, match="Population.dose_response"):
+        like(fit(doses))
+    with pytest.raises(ccvreg.NotApplicableError, match="lie within clusters"):
+        like(fit(data.assign(region=data["cluster"] // 5), assignment_strata="region"))
+    blocked = Population.normal([40] * 20, block_size=10)
+    with pytest.raises(ccvreg.NotApplicableError, match="shares differ"):
+        like(fit(blocked.sample(Design(block_sd=1)), assignment_strata="block"))
+    pairs = blocked.sample(Design(complete=True))
+    with pytest.raises(ccvreg.NotApplicableError, match="would not keep the sizes"):
+        like(fit(pairs, assignment_strata="block", unit_fraction=0.5))
 
 
 def test_what_cannot_be_imitated_is_said(data):
