@@ -28,7 +28,10 @@ class Attributes:
     @classmethod
     def read(cls, given: Any, rows: RowMap) -> Attributes:
         """Turn variables into numbers. Any function of a trait is a trait, so no row is lost."""
-        found = [(name, _columns(name, each)) for name, each in rows.columns(given, "attributes")]
+        named = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
+        parts = given if named and given and len(given) != rows.n_source else [given]
+        variables = [each for part in parts for each in rows.columns(part, "attributes")]
+        found = [(name, _columns(name, values)) for name, values in variables]
         names = tuple(name for name, columns in found for _ in columns)
         if len(names) > MAX_COLUMNS:
             raise _too_many("attributes", len(names))

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ccvreg._design import terms
+from ccvreg._design import ids, terms
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._notes import Note, counted, listing
 from ccvreg.exceptions import DataWarning, InputError
@@ -51,7 +51,7 @@ def prepare(
             values = _widened(values).astype(float) if values.dtype != np.float64 else values
         columns[name] = _outcome(values) if name in outcomes else _regressor(values, uses[name])
         if "plain" in uses[name] and _is_text(values) and not _is_factor(values):
-            notes += _numbers_as_text(columns[name]) if _is_factor(columns[name]) else []
+            notes += _about_levels(columns[name]) if _is_factor(columns[name]) else []
     return pd.DataFrame(columns, index=pd.RangeIndex(rows.size), copy=False), notes
 
 
@@ -186,20 +186,9 @@ def _regressor(values: pd.Series, uses: set[str]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, levels), name=values.name)
 
 
-def _numbers_as_text(values: pd.Series) -> list[Note]:
+def _about_levels(values: pd.Series) -> list[Note]:
     name, levels = str(values.name), values.cat.categories
-    sample = levels[:: max(1, len(levels) // 500)]
-    words = pd.Series([str(level).strip().replace(",", "") for level in sample], dtype=object)
-    numeric = pd.to_numeric(words, errors="coerce").notna().to_numpy()
-    if len(levels) <= 2 or numeric.mean() < 0.6:
-        return []
-    example = sample[~numeric][0] if not numeric.all() else sample[-1]
-    text = (
-        f"{name!r} looks numeric but is not stored as numbers (it holds {example!r}), so it "
-        f"becomes {len(levels) - 1:,} dummies. Convert it with pd.to_numeric, or write "
-        f"C({name}) if dummies are meant."
-    )
-    return [Note(text, DataWarning)]
+    return ids.numbers_as_text(name, levels) or ids.alike(name, np.asarray(levels))
 
 
 def widths(

@@ -199,10 +199,7 @@ def resolve(
         if n_arms > MAX_ARMS:
             raise NotApplicableError(f"The treatment has more than {MAX_ARMS} arms. {_OTHERS}")
     if n_arms == 1:
-        raise NotApplicableError(
-            f"The treatment {parts[0][0]} has the same value in every row, so it has no effect to "
-            f"estimate. Check the data, or name another regressor. {_OTHERS}"
-        )
+        raise constant_treatment(parts[0][0])
     arm = arm.astype(np.intp, copy=False)
     example = representatives(arm[:4096], n_arms)
     if not np.array_equal(arm[example], np.arange(n_arms)):
@@ -214,6 +211,13 @@ def resolve(
     if len(columns) > len(main) and np.array_equal(full[arm[::step]], exog[::step][:, columns]):
         treatment = replace(treatment, full_coding=tuple(map(tuple, full.tolist())))
     return replace(treatment, coding=tuple(map(tuple, coding.tolist()))), arm
+
+
+def constant_treatment(name: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"The treatment {name} has the same value in every row, so it has no effect to estimate. "
+        "Check the data, or name another regressor."
+    )
 
 
 def _levels(name: str, values: Array, is_factor: bool) -> tuple[Array, int]:

@@ -107,10 +107,9 @@ def _follows(column: Array, dose: Array, arm: Array) -> bool:
     steps, tied = np.diff(column[order]), np.diff(arm[order]) == 0
     if steps[tied].any():
         return False
-    turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-    moves = np.count_nonzero(steps)
+    turns = int(np.count_nonzero(np.diff(np.sign(steps[steps != 0]))))
     rare = len(np.unique(column)) == 2 and min(np.unique(column, return_counts=True)[1]) < 10
-    return not (rare and arm.max() > 1) and len(column) >= 20 and turns <= min(3, max(moves - 1, 0))
+    return not (rare and arm.max() > 1) and len(column) >= 20 and turns <= 3
 
 
 def _vanishes(column: Array, arm: Array) -> bool:

@@ -42,7 +42,7 @@ class Estimate:
     freedom and the factor that scales Wald / q to an F. With one contrast the factor is 1."""
     fell_back_because: str = ""
     use_t: bool = False
-    """Whether `df` was worked out for this fit, so that t is the default whatever the estimator's."""
+    """Whether `df` was worked out for this fit, which makes t the default."""
     zero: tuple[int, ...] = ()
     """The coefficients whose error is zero by construction, and so is withheld."""
     leaning: tuple[int, ...] = ()

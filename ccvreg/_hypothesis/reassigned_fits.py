@@ -40,7 +40,8 @@ def refitter(
     """
     fit, (n_kinds, _, q), n_rows = sums.fit, scheme.table.shape, len(scheme.unit)
     # The directions in which the fit can move while D's coefficients stay as they are.
-    loadings, free = fit.basis[scheme.columns], linalg.orth(fit.null[scheme.columns])
+    loadings, free = fit.basis[scheme.columns], fit.null[scheme.columns]
+    free = linalg.orth(free) if free.size else free
     loadings = loadings - free @ (free.T @ loadings)
     lengths = np.linalg.norm(loadings, axis=1, keepdims=True)
     controls = linalg.null_space(loadings / np.where(lengths > 0, lengths, 1), 1e-9)

@@ -231,7 +231,7 @@ class CellSums(ABC):
 
     @cached_property
     def tally(self) -> Tally:
-        """The sums by cell of the strata within clusters, if there are any, else of the clusters."""
+        """The sums by cell of the strata within clusters, or else of the clusters."""
         blocks, clusters = self._blocks, self._clusters
         size = clusters.size if blocks is None else int(blocks.max()) + 1
         count, total, square = self._weighted_sums(blocks, size)

@@ -14,7 +14,7 @@ from ccvreg._estimators.design_based import guards
 from ccvreg._hypothesis.base import Hypothesis, Joint
 from ccvreg._inference import hypotheses
 from ccvreg._inference.cautions import better_level, describe_level
-from ccvreg._notes import Note, emit
+from ccvreg._notes import Note, emit, listing
 from ccvreg.diagnosis import _paragraph, _text
 from ccvreg.diagnosis._advice import Advice, advise, at_level
 from ccvreg.diagnosis._following import advised_test
@@ -215,6 +215,8 @@ class Diagnosis:
             "No sign of a policy panel, assignment by group, a second arm among the controls, "
             "strata within clusters, or an interaction with a cluster variable."
         )
+        if unchecked := sums.evidence.unchecked:
+            clear += f" {listing(unchecked, 3)} were not checked."
         runs = (
             "Neighbouring rows share their treatment more often than chance would have it. "
             "The data may just be sorted; if they come in households or classes that were "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.design_based.common import conventional_variances
+from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.precision import precision
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._inference.analysis import Analysis, Inference
@@ -132,10 +134,11 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         too_few = "too few clusters have both arms to tell their effects from their assignment"
         return conventional(estimate.fell_back_because if sums.dose else too_few)
     if (q := analysis.sampling.q) < FEW_SAMPLED:
-        return conventional(
+        advice = conventional(
             f"the sample holds few of the population's clusters (q = {q:.2g})",
             "Differences in their effects are then sampling noise, as the cluster error has it.",
         )
+        return _jackknife_if_heavy(analysis, matrix, advice) if verify else advice
     variance = estimate.cov[np.ix_(columns, columns)]
     if estimate.use_t and not sums.dose and not sums.cells.tally.with_each_arm(2).any():
         if sums.blocks is None:
@@ -201,6 +204,18 @@ def _design_based(analysis: Analysis, matrix: Array, estimate: Estimate) -> Advi
     because = "the treatment varies within clusters"
     advice = Advice("CCV-BC", True, df, because, more, estimate.warnings)
     return _unless_skewed(sums, matrix, advice) if like_robust else advice
+
+
+def _jackknife_if_heavy(analysis: Analysis, matrix: Array, advice: Advice) -> Advice:
+    """Show CR3 where a sample of unequal clusters has a heavy one. CR2 is then usually too small."""
+    clusters = analysis.sums.clusters
+    shares = clusters.weight_sum / clusters.weight_sum.sum()
+    if not advice.tests or shares.max() < max(HEAVY, 2.5 / clusters.size):
+        return advice
+    with suppress(NotApplicableError):
+        analysis.estimate("CR3")
+        return replace(advice, cov_type="CR3", df=analysis.once(precision, matrix).df)
+    return advice
 
 
 def _unless_skewed(sums: Sums, matrix: Array, advice: Advice) -> Advice:

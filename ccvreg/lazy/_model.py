@@ -16,6 +16,7 @@ from ccvreg._inference import registry
 from ccvreg._inference.analysis import check_options
 from ccvreg._inference.cautions import about_fit
 from ccvreg._notes import counted, emit
+from ccvreg._sums.base import needs_rows
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._query.plan import Plan, Roles
@@ -214,6 +215,8 @@ class LazyOLS:
 
 def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
     """Lay the design arguments `given` over `roles`."""
+    if "attributes" in given:
+        raise needs_rows("The correction for attributes")
     changes: dict[str, Any] = {
         n: _names(given[n], n) for n in ("groups", "assignment", "assignment_strata") if n in given
     }

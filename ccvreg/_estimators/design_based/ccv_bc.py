@@ -44,7 +44,7 @@ def _for_arms(sums: Sums, sampling: Sampling) -> TreatmentVariance:
         f" within strata of {sums.strata.name}" if sums.strata and sums.blocks is not None else ""
     )
     if not tally.centred:
-        return TreatmentVariance(pooled(tally, sampling, sums.cells.cr0), _METHOD.format(what))
+        return TreatmentVariance(pooled(sums.cells, sampling), _METHOD.format(what))
     parts = within_blocks(tally, sums.treatment.by_arm, sampling)
     return _of(parts, sampling, _inflation(sums, len(tally.count)), what or " for fixed effects")
 
@@ -64,7 +64,7 @@ def _of(parts: Parts, sampling: Sampling, factor: float, what: str) -> Treatment
 
 
 def _inflation(sums: Sums, n_effects: int) -> float:
-    """Undo what fitting controls takes from the residuals. A row alone in its level takes nothing."""
+    """Undo what fitting controls takes from the residuals. A singleton level takes nothing."""
     fit, lone = sums.fit, np.zeros(len(sums.score_rows.resid), bool)
     others = [effect for effect in sums.score_rows.absorbed if effect.size != n_effects]
     for effect in others:
@@ -75,10 +75,9 @@ def _inflation(sums: Sums, n_effects: int) -> float:
 
 def _design(sums: Sums, name: str) -> None:
     """Need a binary treatment or arms, or a dose; or, without clusters, attributes."""
+    every: tuple[needs.Need, ...] = needs.DOSE if sums.dose else needs.DESIGN
     if sums.attributes is not None and not sums.cluster_counts:
         every = (needs.residual, needs.scores_by_arm)
-    else:
-        every = needs.DOSE if sums.dose else needs.DESIGN
     for need in every:
         need(sums, name)
 

@@ -22,5 +22,16 @@ def cr3(sums: Sums) -> Estimate:
 
 
 CR3 = Estimator(
-    "CR3", cr3, needs=needs.LEVERAGE, rests_on=RestsOn.CLUSTERS, units=no_units, use_t=True
+    "CR3",
+    cr3,
+    needs=needs.LEVERAGE,
+    rests_on=RestsOn.CLUSTERS,
+    units=no_units,
+    use_t=True,
+    citation=(
+        "clustered by {by}, by the cluster jackknife (CR3; MacKinnon, Nielsen and Webb, 2023)",
+        "MacKinnon, J. G., M. Ø. Nielsen and M. D. Webb (2023). Fast and Reliable Jackknife and "
+        "Bootstrap Methods for Cluster-Robust Inference. Journal of Applied Econometrics 38(5), "
+        "671-694.",
+    ),
 )

@@ -363,6 +363,10 @@ def _rounded(column: Column, dtype: np.dtype[Any]) -> Column:
 
 
 def unsupported(node: ast.expr) -> NotApplicableError:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+        return NotApplicableError(
+            f"In {ast.unparse(node)}, ^ is a bitwise xor. For a power, write **."
+        )
     functions = ", ".join(function.__name__ for function in _FUNCTIONS)
     return NotApplicableError(
         f"A lazy fit cannot compute {ast.unparse(node)}. Add it to the source as a column, or "

@@ -3,7 +3,7 @@
 That needs the treatment to be constant within patterns, so its factors must be among the keys.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -50,12 +50,12 @@ def find_treatment(scan: FirstScan, regressors: Regressors) -> tuple[Treatment, 
     features = {names[j]: regressors.feature[j] for j in main if regressors.feature[j] >= 0}
     for name, feature in features.items():
         if not scan.features[feature] <= scan.binary.keys():
-            raise _continuous(name)
+            raise _continuous(name, scan, scan.features[feature])
     # A variable that enters only through interactions has no column to read the arm from.
     bare = [str(item) for item in given if not rules.find_columns(terms, names, [item])[0]]
     for name in bare:
         if name not in plan.others or len(plan.head[plan.other(name)].unique()) > rules.MAX_ARMS:
-            raise _continuous(name)
+            raise _continuous(name, scan, ())
     if features or not set(bare) <= scan.columns.keys():
         raise Refine((code for f in features.values() for code in scan.features[f]), bare)
     columns = {name: scan.columns[name].labels[scan.columns[name].codes] for name in bare}
@@ -63,8 +63,13 @@ def find_treatment(scan: FirstScan, regressors: Regressors) -> tuple[Treatment, 
     return rules.resolve(terms, names, regressors.loading, given, RowMap.of_frame(frame))
 
 
-def _continuous(name: str) -> NotApplicableError:
+def _continuous(name: str, scan: FirstScan, factors: Collection[str]) -> NotApplicableError:
+    if len(factors) == 1:
+        j = 1 + scan.features.index(frozenset(factors))
+        if not scan.moments.first[:, j, j].any():
+            return rules.constant_treatment(name)
     return NotApplicableError(
         f"The treatment must be binary, but {name} does not take just two values. If its values "
-        f"are arms, write C({name}). cov_type='cluster', 'CR2' and 'CR3' apply to any regressor."
+        f"are arms, write C({name}). If it is a dose, CCV-BC needs the rows: use ccvreg.ols. "
+        "cov_type='cluster', 'CR2' and 'CR3' apply to any regressor."
     )

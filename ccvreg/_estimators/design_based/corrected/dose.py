@@ -6,6 +6,7 @@ are fixed, and the two sums are random.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.design_based.common import UseCluster
-from ccvreg._estimators.design_based.corrected.parts import Parts
+from ccvreg._estimators.design_based.corrected.parts import Parts, sampled
 from ccvreg._estimators.design_based.corrected.spread import fit_spread
 from ccvreg._sums.base import Sums
 
@@ -25,8 +26,8 @@ _MOSTLY_BETWEEN = 0.75
 _LARGE = 10
 """With this many units, a cluster's line is steady enough to be used at other doses."""
 
-_BENT = 2.8
-"""The z statistic beyond which responses count as curved."""
+_BENT, _BENT_ALIKE = 2.8, 3.2
+"""The z statistics beyond which responses count as curved."""
 
 
 class Lines:
@@ -113,6 +114,17 @@ class Lines:
         return float(own), float(alike)
 
 
+class _Assigned(NamedTuple):
+    """The variance that comes from the clusters' distributions of doses."""
+
+    modelled: Array
+    """[G]. The clusters that it is for. The others keep their whole squares."""
+    variance: float
+    df: float
+    subtracted: Array
+    """[G]. The noise that was taken from each cluster's term."""
+
+
 def dose_variance(sums: Sums, column: int, sampling: Sampling) -> tuple[Parts, float]:
     """Return the parts of the variance, and the square of the scale that they are in."""
     lines, clusters = Lines(sums, column), sums.clusters
@@ -122,21 +134,24 @@ def dose_variance(sums: Sums, column: int, sampling: Sampling) -> tuple[Parts, f
     if lines.spread.sum() < 1 - _MOSTLY_BETWEEN:
         raise UseCluster("the dose varies mostly between clusters")
     own, alike = lines.curvature()
-    if own > _BENT or alike > _BENT:
+    if own > _BENT or alike > _BENT_ALIKE:
         how = "in ways that differ between clusters" if own > _BENT else "with the dose"
         raise UseCluster(f"the response bends {how}, and the formula is for straight lines")
 
     shares = lines.spread + lines.weight * lines.mean**2
     leverage = shares if clusters.has_effects else np.maximum(shares, _level_leverage(sums))
-    undone = 1 / np.maximum(1 - leverage, 1e-3)
-    squares = lines.sums**2 * undone
+    squares = lines.sums**2 / np.maximum(1 - leverage, 1e-3)
+    others = leverage - lines.weight * (1 / lines.weight.sum() + lines.mean**2)
+    undone = 1 / (1 - np.clip(others, 0, 0.9) * (leverage > shares))
     estimate = _within if clusters.has_effects else _pooled
-    modelled, assigned, df = estimate(lines, usable, squares, undone, sampling.p)
+    modelled, assigned, df, subtracted = estimate(lines, usable, squares, undone, sampling.p)
     noise = np.where(modelled, lines.noise, squares)
     terms = (lines.x**2 * lines.variances)[modelled[lines.cluster]]
-    noise_df = 3 * noise.sum() ** 2 / max(terms @ terms + (squares[~modelled] ** 2).sum(), 1e-300)
-    parts = (np.array([[each]]) for each in (noise.sum(), assigned, squares.sum()))
-    found = Parts(next(parts), max(noise_df - 2, 1), next(parts), df, next(parts), shares)
+    unsure = (terms @ terms + (squares[~modelled] ** 2).sum()) / 3 + subtracted @ subtracted
+    noise_df = noise.sum() ** 2 / max(unsure, 1e-300)
+    of_sampling = sampled(np.sqrt(squares)[:, None], shares)
+    noise, assigned = np.reshape([noise.sum(), assigned], (2, 1, 1))
+    found = Parts(noise, max(noise_df - 2, 1), assigned, df, of_sampling, shares)
     return found, lines.scale**2
 
 
@@ -152,9 +167,7 @@ def _level_leverage(sums: Sums) -> Array:
     return np.minimum(leverage, 0.9)
 
 
-def _within(
-    lines: Lines, usable: Array, squares: Array, undone: Array, p: float
-) -> tuple[Array, float, float]:
+def _within(lines: Lines, usable: Array, squares: Array, undone: Array, p: float) -> _Assigned:
     """With cluster effects only the slope is left, and only Σ ω x² is random."""
     paired = lines.effective > 1 + 1e-6
     n = np.maximum(lines.effective[paired], 2)
@@ -173,12 +186,11 @@ def _within(
     share[paired] = (spread.variance + (1 - p) * lines.squares[paired] / size**2) / (
         1 + spread.variance
     )
-    return usable, float((share * (squares - lines.noise))[usable].sum()), spread.df
+    share *= usable
+    return _Assigned(usable, float(share @ (squares - lines.noise)), spread.df, share * lines.noise)
 
 
-def _pooled(
-    lines: Lines, usable: Array, squares: Array, undone: Array, p: float
-) -> tuple[Array, float, float]:
+def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float) -> _Assigned:
     """Without them, both sums are random. Small clusters keep their squares, less their effects."""
     large, at, weights = usable & (lines.effective >= _LARGE), lines.cluster, lines.weights
     total = lines.weight.sum()  # Σ ω x² = 1, so E ω x² is a unit's share of this.
@@ -194,7 +206,7 @@ def _pooled(
         )
         less = min(less, 0.75 * squares[small].sum())
     if not large.any():
-        return large, -less, np.inf
+        return _Assigned(large, -less, np.inf, np.zeros(lines.size))
 
     # The covariance of a cluster's means of (x, x²): between clusters, and by chance.
     powers = np.column_stack([lines.x * np.sqrt(total), lines.x**2 * total])
@@ -202,12 +214,15 @@ def _pooled(
     free = (lines.squares * (1 - 1 / lines.effective)).sum()
     by_chance = outer_sum(powers - means[at], weights**2) / free
     n = lines.effective
-    votes, scale = n / n.sum(), np.sqrt(np.maximum(np.diag(by_chance), 1e-12))
+    shares, scale = n / n.sum(), np.sqrt(np.maximum(np.diag(by_chance), 1e-12))
     for _ in range(3):
-        gaps, kept = means - votes @ means, votes * (1 - votes)
+        votes, gaps = shares**2 / (shares @ shares), means - shares @ means
+        kept = votes * (1 - shares)
         between = (outer_sum(gaps, votes) - by_chance * (kept / n).sum()) / kept.sum()
-        used, votes = votes, 1 / (max(np.diag(between) @ scale**-2 / 2, 0) + 1 / n)
-        votes /= votes.sum()
+        values, vectors = np.linalg.eigh(between / np.outer(scale, scale))
+        between = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
+        shares = 1 / (np.maximum(values, 0).mean() + 1 / n)
+        shares /= shares.sum()
 
     # The line at x = 0, and its noise.
     inverse, centred, variances = lines.inverse, lines.centred, lines.variances
@@ -216,10 +231,13 @@ def _pooled(
         [(1 / lines.weight[at] - lines.mean[at] * slope) * np.sqrt(total), slope]
     )
     line = np.column_stack([(lines.level - lines.slope * lines.mean) * np.sqrt(total), lines.slope])
-    assigned = 0.0
-    for matrix, times in ((between, 1), (by_chance, 1 / n), (np.diag([0, 1 - p]), 1 / n)):
+    # A cluster whose doses happen to spread widely also adds to the estimate's denominator.
+    share = lines.weight / total
+    size = large * (share / (1 + share * (between[1, 1] + by_chance[1, 1] / n))) ** 2
+    assigned, subtracted = 0.0, np.zeros(lines.size)
+    for matrix, times in ((between, size), (by_chance + np.diag([0, 1 - p]), size / n)):
         seen = np.einsum("gi,gi->g", line @ matrix, line) * undone
         noise = lines.total(np.einsum("ui,ui->u", loadings @ matrix, loadings) * variances)
-        assigned += (times * (lines.weight / total) ** 2 * (seen - noise))[large].sum()
-    floor = -0.25 * lines.noise[large].sum()
-    return large, max(assigned, floor) - less, max(1 / (used @ used) - 1, 1)
+        assigned, subtracted = assigned + times @ (seen - noise), subtracted + times * noise
+    assigned = max(assigned, -0.25 * lines.noise[large].sum())
+    return _Assigned(large, assigned - less, max(1 / (votes @ votes) - 1, 1), subtracted)

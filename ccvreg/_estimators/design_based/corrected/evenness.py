@@ -5,7 +5,8 @@ It is the mean of a kernel over the pairs of a block's units, so its variance is
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -58,23 +59,12 @@ class Evenness:
             matrices = np.tensordot(products, kernel, 2)
             third = np.tensordot(shares * weights[:, None], products, (0, 0))
             triples = (third @ kernel.reshape(n_arms, n_arms, -1)).reshape(kernel.shape)
-            found = cls(matrices, root, kernel, pairs, triples, loadings, None)  # type: ignore[arg-type]
-            chance = [np.trace(each) / width for each in found._by_chance(np.eye(width))]
+            chance = np.einsum("ktt->k", _by_chance(kernel, pairs, triples, np.eye(width))) / width
             departures = ((matrices - np.eye(width)) ** 2).sum(axis=(1, 2)) / width
             by_chance = np.maximum(chance @ loadings[1:], 0)
             spread = fit_spread(departures, by_chance, loadings[0], n, weights)
             used, weights = weights, spread.weights
-        spread = Spread(spread.between, spread.chance, spread.variance, used)
-        return cls(matrices, root, kernel, pairs, triples, loadings, spread)
-
-    def _by_chance(self, square: Array) -> tuple[Array, Array]:
-        """Return E k Q k - Q for Q = `square`, for pairs that share one unit, and both."""
-        moved = self.kernel @ square
-        one = np.tensordot(moved, self.triples, ([0, 1, 3], [0, 1, 2]))
-        both = np.tensordot(
-            moved * self.pairs[..., None, None], self.kernel, ([0, 1, 3], [0, 1, 2])
-        )
-        return (one + one.T) / 2 - square, both - square
+        return cls(matrices, root, kernel, pairs, triples, loadings, replace(spread, weights=used))
 
     @property
     def strength(self) -> Array:
@@ -91,21 +81,30 @@ class Evenness:
         clarity = len(self.root) / (inverse**2).sum(axis=(1, 2))
         weights = self.spread.weights[usable]
         scale *= clarity * (weights @ strength) / (weights @ clarity)
-        inverse = np.linalg.solve(self.root, inverse @ self.root)
-        return inverse @ signal @ flip(inverse) * scale[:, None, None]
+        undo = np.linalg.solve(self.root, inverse @ self.root)
+        return undo @ signal @ flip(undo) * scale[:, None, None]
 
     def variance(self, effects: Array, usable: Array) -> Array:
         """Return Σ var(J δ), given the `usable` blocks' δ δ'."""
         spread, width = self.spread, len(self.root)
+        by_chance = partial(_by_chance, self.kernel, self.pairs, self.triples)
         steady, one, both = (
             self.root @ np.tensordot(self.loadings[:, usable], effects, 1) @ self.root.T
         )
-        total = spread.chance * (self._by_chance(one)[0] + self._by_chance(both)[1])
+        total = spread.chance * (by_chance(one)[0] + by_chance(both)[1])
         if spread.between > 0:
             departures, free = self.matrices - np.eye(width), spread.votes * (1 - spread.weights)
             moved = departures * spread.votes[:, None, None] @ steady
             seen = np.tensordot(moved, departures, ([0, 2], [0, 1]))
             share = self.loadings @ free
-            total += (seen - np.tensordot(share[1:], self._by_chance(steady), 1)) / share[0]
+            total += (seen - np.tensordot(share[1:], by_chance(steady), 1)) / share[0]
         back = np.linalg.inv(self.root)
         return back @ total @ back.T
+
+
+def _by_chance(kernel: Array, pairs: Array, triples: Array, square: Array) -> Array:
+    """Return E k Q k - Q for Q = `square`: for two pairs that share one unit, and both units."""
+    moved, axes = kernel @ square, ([0, 1, 3], [0, 1, 2])
+    one = np.tensordot(moved, triples, axes)
+    both = np.tensordot(moved * pairs[..., None, None], kernel, axes)
+    return np.array([(one + one.T) / 2, both]) - square

@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
+
+HEAVY = 0.1
+"""The share of the estimate above which a cluster is heavy."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Parts:
         """Apply Satterthwaite's rule to each coefficient [T]."""
         total = np.maximum(np.diag(self.variance(q)), 1e-300)
         noise, clusters = np.maximum(np.diag(self.noise), 1e-300), np.diag(self.clusters)
-        # A cluster's square grows with its share through noise, and with its square through effects.
+        # Noise goes with a cluster's share, and the clusters' effects with its square.
         squares = self.shares**2 / (self.shares @ self.shares)
         excess = np.maximum(1 - noise / np.maximum(clusters, 1e-300), 0.25)
         each = np.outer(1 - excess, self.shares) + np.outer(excess, squares)
@@ -44,3 +48,12 @@ class Parts:
 def without_leverage(sums: Array, shares: Array) -> Array:
     """Undo how fitting the mean effect shrinks `sums` [G, T], as CR2 does."""
     return sums / np.sqrt(np.maximum(1 - shares, 1e-3))[:, None]
+
+
+def sampled(sums: Array, shares: Array) -> Array:
+    """Return the variance from sampling clusters, whose `sums` [G, T] are without leverage.
+
+    A heavy cluster counts by how far leaving it out moves the estimate. Samples that lack such a
+    cluster cannot show it, so the error would otherwise be too small on average.
+    """
+    return outer_sum(sums, np.where(shares > HEAVY, 1 / np.maximum(1 - shares, 0.25), 1))

@@ -10,15 +10,18 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.design_based.assignment import Assignment, fit_assignment
 from ccvreg._estimators.design_based.common import UseCluster
 from ccvreg._estimators.design_based.corrected.borrowing import LEAST_LENDERS, inflation
+from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.design_based.corrected.spread import shared
+from ccvreg._sums.base import CellSums
 from ccvreg._sums.tally import Tally
 
 _BY_CHANCE = 1e-3
 """A block that is short of an arm less often than this at the overall shares is so by design."""
 
 
-def pooled(tally: Tally, sampling: Sampling, cr0: Array) -> Array:
+def pooled(cells: CellSums, sampling: Sampling) -> Array:
     """Estimate the variance without splitting, by subtracting the noise of the cell means."""
+    tally = cells.tally
     usable, stratified = tally.with_each_arm(2), tally.cluster is not None
     modelled, by_design = _modelled(tally, usable)
     meat = outer_sum(tally.sums[~modelled])
@@ -33,8 +36,16 @@ def pooled(tally: Tally, sampling: Sampling, cr0: Array) -> Array:
     if stratified:
         meat += _across_blocks(tally, ~modelled & ~by_design)
     squares = tally.sizes.astype(float) ** 2
-    weight = sampling.q * (1 - squares[by_design].sum() / squares.sum())
-    return weight * meat + (1 - weight) * cr0
+    weight = 1 - squares[by_design].sum() / squares.sum()
+    whole = weight * meat + (1 - weight) * cells.cr0
+    return whole if sampling.q == 1 else sampling.q * whole + (1 - sampling.q) * _sampled(cells)
+
+
+def _sampled(cells: CellSums) -> Array:
+    """Return CR0, in which a heavy cell counts by how far leaving it out moves its arm's mean."""
+    shares = cells.count / cells.count.sum(axis=0)
+    stretch = np.where(shares > HEAVY, 1 / np.maximum(1 - shares, 0.25), 1)
+    return outer_sum(np.einsum("ga,gat->gt", stretch, cells.influence[0]))
 
 
 def _modelled(tally: Tally, usable: Array) -> tuple[Array, Array]:

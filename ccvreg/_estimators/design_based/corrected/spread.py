@@ -37,8 +37,8 @@ def fit_spread(
     votes, free = weights**2, weights**2 * (1 - weights)
     between = (votes @ squares - free @ by_chance) / max(free @ steady, 1e-300)
     chance = 1.0
-    if between < 0:
-        between, chance = 0.0, float(votes @ squares / (free @ by_chance))
+    if between <= 0 or not free @ steady > 0:
+        between, chance = 0.0, min(float(votes @ squares / max(free @ by_chance, 1e-300)), 1)
     variance = between * steady + chance * by_chance
     weights = 1 / (between * steady + by_chance + sizes**-2.0)
     return Spread(float(between), chance, variance, weights / weights.sum())

@@ -13,7 +13,7 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.design_based.common import UseCluster
 from ccvreg._estimators.design_based.corrected.borrowing import LEAST_LENDERS, inflation
 from ccvreg._estimators.design_based.corrected.evenness import Evenness
-from ccvreg._estimators.design_based.corrected.parts import Parts, without_leverage
+from ccvreg._estimators.design_based.corrected.parts import Parts, sampled, without_leverage
 from ccvreg._estimators.design_based.corrected.spread import shared
 from ccvreg._sums.tally import Tally
 
@@ -65,10 +65,10 @@ def within_blocks(tally: Tally, coding: Array | None, sampling: Sampling) -> Par
         spread_df = min(spread_df, by[1] - 1)
     return Parts(
         noise=noise.sum(axis=0) + whole,
-        noise_df=_welch(cells, freedom, own[~usable]),
+        noise_df=_welch(cells, freedom, own[~usable], evenness.spread.variance),
         assigned=assigned,
         assigned_df=spread_df,
-        clusters=outer_sum(clusters),
+        clusters=sampled(clusters, information_share),
         shares=information_share,
     )
 
@@ -86,10 +86,11 @@ def _noise(tally: Tally, paired: Array) -> tuple[Array, Array]:
     return (tally.square[paired] - half - flip(half)) / left[..., None, None], freedom
 
 
-def _welch(cells: Array, freedom: Array, whole: Array) -> Array:
+def _welch(cells: Array, freedom: Array, whole: Array, spread: Array) -> Array:
     """Return the degrees of freedom [T] of the noise. A square of a variance is biased upward."""
     variances = np.einsum("batt->bat", cells)
     squares = np.einsum("bat,ba->t", variances**2, 1 / (freedom + 2)) + (whole**4).sum(axis=0) / 3
+    squares += (spread / (1 + spread)) ** 2 @ variances.sum(axis=1) ** 2  # In the blocks' effects.
     total = np.einsum("bat->t", variances) + (whole**2).sum(axis=0)
     return np.maximum(total**2 / np.maximum(squares, 1e-300) - 2, 1)
 
