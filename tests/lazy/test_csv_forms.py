@@ -195,6 +195,45 @@ def test_subtotals_are_left_out(read):
     assert "'All states,1,2,3'" in read(numbered.replace("Subtotal", "3 Total"))[1]
 
 
+@pytest.mark.parametrize(
+    "labels", ["Mean,Std. dev.,Min,Max", "count,mean,std,min,25%,max", "Sum,SD,N"]
+)
+def test_rows_of_statistics_are_left_out(labels, read):
+    footer = "".join(f"{label},1,2,3\n" for label in labels.split(","))
+    assert "Left out a row of totals" in read(f"{CLEAN}{footer}\nSource: census\n")[1]
+
+
+@pytest.mark.parametrize("footer", ["", "Source: census\n", "Average,1,2,3\n"])
+def test_names_that_resemble_statistics_are_data(footer, read):
+    frame = FRAME.assign(state=[*FRAME["state"][:-2], "Max", "SE"])
+    read(frame.to_csv(index=False) + footer, frame)
+
+
+@pytest.mark.parametrize(("least", "mark"), [(0, ","), (1000, ","), (0, ".")])
+def test_whole_numbers_with_thousands_separators(least, mark, read):
+    frame = FRAME.assign(y=FRAME["y"].abs().round() % 9000 + least)
+    written = frame.assign(y=frame["y"].map("{:,.0f}".format).str.replace(",", mark))
+    layout = {"sep": ";", "decimal": ","} if mark == "." else {}
+    assert "separates thousands" in read(written.to_csv(index=False, **layout), frame)[0]
+
+
+def test_a_column_all_in_brackets_may_hold_codes(read):
+    frame = FRAME.assign(x=np.resize([-1, -2, -3], len(FRAME)))
+    written = frame.assign(x=(-frame["x"]).map("({})".format)).to_csv(index=False)
+    assert "If they are categories" in read(written, frame)[1]
+
+
+@pytest.mark.parametrize("bins", [["(0, 5]", "(5, 10]"], ["[0,5)", "[5,10]"]])
+def test_bins_are_categories(bins, read):
+    frame = FRAME.assign(x=np.resize(bins, len(FRAME)))
+    read(frame.to_csv(index=False), frame)
+
+
+def test_the_province_of_nan_is_a_category(read):
+    frame = FRAME.assign(x=np.resize(["Krabi", "Nan", "Tak"], len(FRAME)))
+    read(frame.to_csv(index=False), frame.astype({"x": "category"}))
+
+
 def test_whole_amounts_of_money(read):
     frame = FRAME.assign(y=FRAME["y"].abs().round() % 9000)
     assert not read(frame.assign(y=frame["y"].map("${:,.0f}".format)).to_csv(), frame)[1]

@@ -124,8 +124,9 @@ class Formula:
         if not data:
             return Regressors(("Intercept",), (), np.ones((n_patterns, 1)), np.array([-1]), 0)
         right = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
+        complete = patsy.NAAction(NA_types=[])  # Otherwise patsy takes the text "Nan" for missing.
         try:
-            matrix = patsy.dmatrix(patsy.ModelDesc([], right), data, NA_action="raise")
+            matrix = patsy.dmatrix(patsy.ModelDesc([], right), data, NA_action=complete)
         except patsy.PatsyError as error:
             raise InputError(f"The formula could not be evaluated. {error}") from error
         names = matrix.design_info.column_names

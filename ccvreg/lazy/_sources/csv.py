@@ -14,6 +14,9 @@ from ccvreg.lazy._sources.csv_rows import WAY_OUT, CsvRows
 from ccvreg.lazy._sources.engines import Column
 
 _GAPS = ("NA", "lost", "no number")
+_MANY = 20
+"""So many cells have exactly three digits after a mark only if it separates thousands."""
+
 _OTHER_MARK = {"point": "comma", "comma": "point"}
 
 Census = Mapping[str, tuple[int, str]]
@@ -106,7 +109,11 @@ class CsvSource(CsvRows):
                 "its numbers in one way."
             )
         if "(" in signs:
-            self.note(f"In column {name!r}, numbers such as {signs['(']!r} were read as negative.")
+            text = f"In column {name!r}, numbers such as {signs['(']!r} were read as negative."
+            if len(signs) > 1:
+                self.note(text)
+            else:  # Codes and standard errors are written in brackets too.
+                self.note(f"{text} If they are categories, put the column in C().", DataWarning)
         if "%" in units:
             self.note(
                 f"Column {name!r} has values such as {units['%']!r}, read as fractions: 5% is "
@@ -131,7 +138,8 @@ class CsvSource(CsvRows):
     def _left_out_totals(self, alias: str, forms: Census, is_counted: bool) -> bool:
         """Leave out totals among the rows, unless their label may be a name, as Total is."""
         n, label = forms["total"]
-        where = f"{counted(n, 'row')} such as {label!r} in column {self.names[int(alias[1:])]!r}"
+        column = self.names[int(alias[1:])]
+        where = f"{counted(n, 'row')} such as {label!r} in column {column!r}"
         among_numbers = is_counted and _count(forms, cells.WORDS) == n < _count(forms) / 2
         plainly = "(?i:(grand |sub-?)total):?"
         if not (among_numbers or re.fullmatch(plainly, label)):
@@ -140,7 +148,8 @@ class CsvSource(CsvRows):
         pattern = sql.quoted(cells.FORMS["total"] if among_numbers else plainly)
         self.native = self.native.filter(f"NOT regexp_full_match(coalesce({alias}, ''), {pattern})")
         self.frame = nw.from_native(self.native)
-        self.note(f"Left out rows of totals, such as {label!r}.", DataWarning)
+        text = f"Left out rows of totals, such as {label!r} in column {column!r}."
+        self.note(f"{text} If they are data, change that label, {WAY_OUT}.", DataWarning)
         return True
 
     def _check_rounding(self, name: str, forms: Census) -> None:
@@ -210,7 +219,8 @@ class CsvSource(CsvRows):
         if words:
             quantity = re.fullmatch(r"\W*\d[\d.,\s'’]*\W*", words[-1][1])
             is_date = re.match(r"\d+[-./]\d+[-./]\d+", words[-1][1])
-            if n_words > 0.9 * n_cells and (is_date or not quantity):
+            is_bin = re.fullmatch(r"[(\[].+, .+[)\]]|\(.+,.+\]|\[.+,.+[)\]]", words[-1][1])
+            if n_words > 0.9 * n_cells and (is_date or is_bin or not quantity):
                 return Column(text, "text")
             raise InputError(
                 f"Column {name!r} has {counted(n_words, 'value')} that cannot be read as a number, "
@@ -248,6 +258,12 @@ class CsvSource(CsvRows):
         mark = min(marks)
         other = _OTHER_MARK[mark]
         is_grouped = is_money or f"grouped {mark}" in {*forms, *elsewhere}
+        many = _count(forms, [f"{other} or thousands"]) >= _MANY and unclear == {other}
+        backed = "whole" in forms or _marks(elsewhere) == {"point"}
+        if not is_grouped and many and backed and marks == usual:
+            example = forms[f"{other} or thousands"][1]
+            self.note(f"In column {name!r}, the {other} in {example!r} separates thousands.")
+            is_grouped = True
         if len(marks) == 1 and (other not in unclear or is_grouped):
             unproven = set(forms) == {"whole", f"{mark} or thousands"} and not _marks(elsewhere)
             if unproven or (is_money and not own and mark in unclear):

@@ -10,7 +10,13 @@ from ccvreg.lazy._sources.csv_cells import MISSING, TOTAL
 _MAX_UNITS = 3
 _NUMBER = re.compile(r"\W*(\d(\d|[^\w/])*(e\W?\d+\W*)?|inf)", re.IGNORECASE)
 _TOTAL = re.compile(rf"\W*({TOTAL})(\W*| ?\(.*\):?| all\b.*)", re.IGNORECASE)
-_SUMMARY = re.compile(rf"\W*({TOTAL}|all|overall|mean|average|median|count)\b\W*", re.IGNORECASE)
+_STATISTIC = (
+    r"mean|average|avg|median|count|minimum|maximum|variance|std?\.? ?dev|std"
+    r"|standard (deviation|error)"
+)
+_SUMMARY = re.compile(rf"\W*({TOTAL}|all|overall|{_STATISTIC})\b\W*", re.IGNORECASE)
+_SHORT = re.compile(r"\W*(n|s\.?[de]|var|obs|min|max|\d\d%)\W*", re.IGNORECASE)
+"""Statistics that could be names, as SD and Max are. They count only below a row of totals."""
 _NOTE = re.compile(
     r"```|~~~|[#*©†]+ |(sources?|notes?|quelle|fuente|fonte|notas?|bron)\b *[:.]", re.IGNORECASE
 )
@@ -105,6 +111,9 @@ class Body:
         match = _SUMMARY.match if words[0] in self._numbers(row) else _SUMMARY.fullmatch
         return match(words[0]) is not None
 
+    def is_short_statistic(self, row: Row) -> bool:
+        return _SHORT.fullmatch(row.filled[0]) is not None and not self._is_seen(row)
+
     def _is_seen(self, row: Row) -> bool:
         return not self._is_new(row, row.filled[0])
 
@@ -141,9 +150,14 @@ def above(rows: Sequence[Row], body: Body) -> list[Row]:
 def below(rows: Sequence[Row], body: Body) -> list[Row]:
     """Return the last rows that are not data. They are given, and returned, last first."""
     found: list[Row] = []
+    first_doubt = None
     for row in rows:
-        if row.filled and not (body.is_total(row) or body.is_note(row)):
-            return found
+        if row.filled and body.is_total(row):
+            first_doubt = None
+        elif row.filled and not body.is_note(row):
+            first_doubt = len(found) if first_doubt is None else first_doubt
+            if not body.is_short_statistic(row):
+                return found[:first_doubt]
         found.append(row)
     return []
 
