@@ -47,9 +47,10 @@ def absorb(table: Array, effects: Sequence[Grouping], weights: Array | None) -> 
         reduced, iterative = Reduced(largest, others, weights), is_iterative(effects)
         _remove_several(table, reduced, largest, others, weights, spread if iterative else None)
         left = _spread(table)
-        if iterative and (again := left < 0.01 * spread).any():
-            part = table[:, again]  # What is left of these is small beside the solver's tolerance.
-            _remove_several(part, reduced, largest, others, weights, left[again])
+        if (again := left < (0.01 if iterative else 1e-4) * spread).any():
+            part = table[:, again]  # What is left of these may be only the solver's error.
+            scale = left[again] if iterative else None
+            _remove_several(part, reduced, largest, others, weights, scale)
             table[:, again], left[again] = part, _spread(part)
     else:
         totals = group_sum(table, largest.codes, largest.size, weights)
@@ -83,8 +84,7 @@ def _remove_several(
     right = np.vstack([group_sum(table, e.codes, e.size, weights) for e in others])
     right -= reduced.link.T @ means
     if spread is None:
-        root = reduced.root()
-        solution = root @ (root.T @ right)
+        solution = reduced.root @ (reduced.root.T @ right)
     else:
         solution = reduced.iterate(right, spread * np.sqrt(weight_sum.sum()))
     ends = np.cumsum([effect.size for effect in others])

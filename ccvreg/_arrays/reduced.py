@@ -72,8 +72,9 @@ class Reduced:
     def _sparse(self) -> Any:
         return self.gram - self.link.T.tocsr() @ (sparse.diags(1 / self.weight_sum) @ self.link)
 
+    @cached_property
     def root(self) -> Array:
-        """Return R [levels, rank], such that R R' is a generalised inverse of S."""
+        """R [levels, rank], such that R R' is a generalised inverse of S."""
         link, is_sparse = self.link, sparse.issparse(self.link)
         if is_sparse and SPARSE_COST * self._products < link.shape[0] * self.size**2:
             schur = self._sparse().toarray()

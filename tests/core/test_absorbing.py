@@ -78,6 +78,16 @@ def test_collinearity_is_found_beside_large_effects():
     assert_allclose(fit.bse[["z", "I(t ** 2)"]], plain.bse[["z", "I(year ** 2)"]], rtol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sum_of_effects_is_collinear_under_very_unequal_weights(seed):
+    rng = np.random.default_rng(seed)
+    worker = rng.integers(180, size=900)
+    firm = worker // 2 + (rng.random(900) < 0.2)
+    table = np.column_stack([1e3 * np.sin(worker) + np.cos(firm), rng.normal(size=900)])
+    absorb.absorb(table, groupings(worker, firm), 10 ** rng.uniform(0, 10, 900))
+    assert not table[:, 0].any() and table[:, 1].any()
+
+
 def test_sums_of_sorted_rows():
     rng = np.random.default_rng(2)
     codes = np.repeat(rng.integers(300, size=2000), rng.integers(1, 80, 2000))

@@ -48,7 +48,7 @@ class Crossed:
         if self._diagonal:
             inverse = 1 / self._reduced.level_weights
         else:
-            inverse = (root := self._reduced.root()) @ root.T
+            inverse = self._reduced.root @ self._reduced.root.T
         across = np.zeros((self.n_levels, within.rank))
         self.inverse = _Symmetric(np.eye(within.rank), across, inverse)
 
