@@ -73,6 +73,15 @@ class Estimate:
         least = self.floor * ((contrasts @ self.basis[used]) ** 2).sum(axis=1)
         return np.abs(((contrasts @ cov) * contrasts).sum(axis=1)) < least
 
+    def tests_zero(self, contrasts: Array) -> bool:
+        """Tell whether `contrasts` [q, K] together restrict a coefficient whose error is zero."""
+        if self.basis is None or not self.zero:
+            return False
+        loadings, withheld = (contrasts @ self.basis).T, self.basis[list(self.zero)].T
+        loadings = loadings / np.maximum(np.linalg.norm(loadings, axis=0), 1e-300)
+        apart = withheld - loadings @ np.linalg.lstsq(loadings, withheld, rcond=1e-12)[0]
+        return bool((np.linalg.norm(apart, axis=0) < 1e-9 * np.linalg.norm(withheld, axis=0)).any())
+
     def df_for(self, contrasts: Array) -> tuple[float, float]:
         """Return the denominator degrees of freedom of a test, and the factor on its F."""
         df = np.asarray(self.df, dtype=float)
@@ -127,6 +136,8 @@ class Units(NamedTuple):
     noun: str
     grouping: Grouping | None = None
     clusters: bool = False
+    leverage: float = 0.5
+    """A unit with less cannot make an error far too small."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,7 +42,7 @@ class _Leaning:
         return set(np.flatnonzero(np.maximum(self.share, self.missed) > MOST).tolist())
 
     def describe(self, columns: Sequence[int]) -> str:
-        noun, grouping, _ = self.units
+        noun, grouping = self.units.noun, self.units.grouping
         single = (self.share[list(columns)] > MOST).all()
         text = f"one {noun}" if single else f"one or two {noun}s"
         if grouping is None or not grouping.name:
@@ -107,14 +107,14 @@ def _leaning(sums: Sums, units: Units, lengths: Array) -> _Leaning:
 
 
 def _heavy(sums: Sums, units: Units) -> Iterator[tuple[int, Array]]:
-    """Yield the units whose leverage, which bounds any share, is over a half, with their items."""
+    """Yield the units whose leverage, which bounds any share, is too high, with their items."""
     if units.grouping is None:
-        for row in np.flatnonzero((sums.leverage > 0.5) & sums.single_rows):
+        for row in np.flatnonzero((sums.leverage > units.leverage) & sums.single_rows):
             yield int(row), np.array([row])
         return
     codes, size = units.grouping.codes, units.grouping.size
     known = sums.cluster_leverage[units.grouping.name] if units.clusters else None
-    heavy = (np.bincount(codes, sums.leverage, size) if known is None else known) > 0.5
+    heavy = (np.bincount(codes, sums.leverage, size) if known is None else known) > units.leverage
     if heavy.any():
         members = np.flatnonzero(heavy[codes])
         members = members[stable_order(codes[members], size)]

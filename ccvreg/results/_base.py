@@ -148,7 +148,8 @@ class InferenceMixin(LikelihoodModelResults):
         scale[~(scale > 0)] = 1
         scaled = matrix / scale[:, None], values / scale
         test = super().wald_test(scaled, None, None, use_f, *args, **kwargs)
-        known = 1.0 if self._estimable(matrix).all() else np.nan
+        testable = self._estimable(matrix).all() and not inference.estimate.tests_zero(matrix)
+        known = 1.0 if testable else np.nan
         if test.distribution == "F":
             own = np.ndim(inference.estimate.df)
             df, factor = inference.test_df(matrix) if own else (test.df_denom, 1)

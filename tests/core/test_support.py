@@ -85,6 +85,7 @@ def test_a_contrast_can_be_zero_where_its_terms_are_not():
     [
         ("y ~ x + one", {"cov_type": "robust"}, "one rests on one row"),
         ("y ~ x + one", {"cov_type": "HC0"}, "one rests on one row"),
+        ("y ~ x + one", {"cov_type": "HC2"}, "one rests on one row"),
         ("y ~ x + one | t", {"cov_type": "robust"}, "one rests on one row"),
         ("y ~ x + I(z + 300 * one)", {"cov_type": "robust"}, "one) rests on one row"),
         ("y ~ x + one", {"cov_type": "robust", "lazy": True}, "error of one is under a third"),
@@ -104,6 +105,31 @@ def test_a_tiny_error_is_kept_with_one_warning(formula, options, words):
     fit, found = fitted(formula, **options)
     found = [text for text in found if "semi-definite" not in text]
     assert len(found) == 1 and words in found[0] and fit.bse.iloc[1:].notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:covariance of constraints")
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_joint_test_that_implies_a_zero_error_is_withheld(lazy):
+    data = panel().assign(z=lambda d: d.z * (d.g > 0), x=lambda d: d.x * (d.g > 0))
+    fit, _ = fitted("y ~ x + z + local | g", data, lazy=lazy, groups="g")
+    for hypothesis in ("local + z = 0, z = 0", "local + z = 0, local - z = 0"):
+        assert np.isnan(fit.f_test(hypothesis).pvalue)
+    assert fit.f_test("x = 0, z = 0").pvalue > 0
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "HC3"])
+def test_errors_that_allow_for_leverage_draw_no_warning(cov_type):
+    formula = "y ~ x + I(z + 60 * one)"
+    fit, found = fitted(formula, cov_type=cov_type)
+    assert fit.bse.values == approx(smf.ols(formula, panel()).fit(cov_type=cov_type).bse.values)
+    assert not found and fitted(formula, cov_type="HC1")[1]
+
+
+@pytest.mark.parametrize("lat", [0, 3.05, 7.11, 12.5, 29])
+def test_a_town_is_one_area_wherever_it_lies(lat):
+    data, jitter = panel(), np.random.default_rng(1).uniform(-0.01, 0.01, (2, 400))
+    data = data.assign(lat=lat + data.g + jitter[0], lon=jitter[1])
+    assert "rests on one small area" in fitted("y ~ x + I(g == 0)", data, **CONLEY)[1][0]
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -72,11 +72,17 @@ def _on_sphere(lat: Array, lon: Array) -> Array:
 
 
 def _areas(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
-    """Cut space into cubes about as wide as the cutoff, whose rows are then summed as one."""
+    """Cut space into cubes about as wide as the cutoff, whose rows are then summed as one.
+
+    Three axes can split a town on at most three of four grids that are a quarter of a cube apart.
+    """
     width = given["cutoff"] / RADIUS / (1 if given.get("kernel") != "bartlett" else 3)
-    cubes = np.floor(_on_sphere(given["lat"], given["lon"]) / width) @ np.sqrt([1, 2, 3])
-    labels, codes = np.unique(cubes, return_inverse=True)
-    return [Units("row"), Units("small area", Grouping("", codes, labels))]
+    points, found = _on_sphere(given["lat"], given["lon"]) / width, [Units("row")]
+    for shift in (0, 0.25, 0.5, 0.75):
+        cubes = np.floor(points + shift) @ np.sqrt([1, 2, 3])
+        labels, codes = np.unique(cubes, return_inverse=True)
+        found.append(Units("small area", Grouping("", codes, labels)))
+    return found
 
 
 def _degrees(name: str, values: Any) -> Array:

@@ -14,7 +14,15 @@ from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._design.formula import IS_0_14
 from ccvreg._estimators import needs
-from ccvreg._estimators.base import Estimate, Estimator, RestsOn, Units, by_cluster, by_period
+from ccvreg._estimators.base import (
+    Estimate,
+    Estimator,
+    RestsOn,
+    Units,
+    by_cluster,
+    by_period,
+    no_units,
+)
 from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums, needs_rows
@@ -80,6 +88,11 @@ def _series(sums: Sums, given: Any) -> list[Units]:
     return by_cluster(sums, given) if whole else [Units("row")]
 
 
+def _fitted_exactly(sums: Sums, given: Any) -> list[Units]:
+    """Dividing by 1 - leverage restores a row's noise, unless no residual is left of it."""
+    return [Units("row", leverage=1 - 1e-9)]
+
+
 def _plain_rows(sums: Sums, name: str) -> None:
     if not sums.has_rows:
         raise needs_rows(f"cov_type={name!r}")
@@ -140,6 +153,7 @@ ESTIMATORS = (
             _no_ids,
             needs.least_squares,
             rests_on=RestsOn.ROWS,
+            units=_fitted_exactly,
             ignores={"use_correction": False},
             explanation=f"Robust to heteroskedasticity, with {what} divided by 1 - leverage.",
         )
@@ -155,6 +169,7 @@ ESTIMATORS = (
             _jackknife,
             needs.least_squares,
             rests_on=RestsOn.CLUSTERS,
+            units=no_units,
             options={"use_correction": options.flag, "df_correction": options.flag},
         )
         for name in ("cluster-crv3", "cluster-jk")
