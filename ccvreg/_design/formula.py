@@ -16,11 +16,11 @@ import statsmodels
 import statsmodels.formula
 from statsmodels.formula.formulatools import handle_formula_data
 
+from ccvreg._common.snapshot import snapshot
 from ccvreg._common.types import Array
 from ccvreg._design import columns, terms, transforms
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.sample import Sample
-from ccvreg._design.snapshot import snapshot
 from ccvreg._notes import Note, emit, suggestion, warn
 from ccvreg.exceptions import DataWarning, InputError
 

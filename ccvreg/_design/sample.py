@@ -12,11 +12,11 @@ import pandas as pd
 
 from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.options import canonical, reject_unknown
+from ccvreg._common.snapshot import snapshot
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN
 from ccvreg._design.columns import is_categorical
 from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._design.snapshot import snapshot
 from ccvreg._design.spec import Design
 from ccvreg._design.terms import Term
 from ccvreg._notes import Note, counted, listing

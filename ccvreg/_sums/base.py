@@ -417,10 +417,15 @@ class Sums(ABC):
         """[T]. The columns that are made from the treatment."""
         return (self.dose or self.treatment).columns
 
+    @property
+    def strata_hold_units(self) -> bool:
+        """Whether each assignment unit lies in one stratum. If not, strata say nothing of them."""
+        return True
+
     @cached_property
     def blocks(self) -> Array | None:
         """Number `score_rows` by cluster and stratum, if the strata divide any cluster."""
-        if self.strata is None or len(self.cluster_counts) != 1:
+        if self.strata is None or len(self.cluster_counts) != 1 or not self.strata_hold_units:
             return None
         clusters, size = self.clusters, self.strata.size
         codes, used = compact(clusters.codes * size + self.strata.codes, clusters.size * size)

@@ -14,6 +14,7 @@ from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.design_based.common import conventional_variances
 from ccvreg._estimators.design_based.corrected.parts import HEAVY
+from ccvreg._estimators.design_based.corrected.pooled import sampled_cells
 from ccvreg._estimators.precision import precision
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._inference.analysis import Analysis, Inference
@@ -207,7 +208,7 @@ def _design_based(analysis: Analysis, matrix: Array, estimate: Estimate) -> Advi
 
 
 def _jackknife_if_heavy(analysis: Analysis, matrix: Array, advice: Advice) -> Advice:
-    """Show CR3 where a sample of unequal clusters has a heavy one. CR2 is then usually too small."""
+    """Show CR3 where sampled clusters include a heavy one. CR2 is then usually too small."""
     clusters = analysis.sums.clusters
     shares = clusters.weight_sum / clusters.weight_sum.sum()
     if not advice.tests or shares.max() < max(HEAVY, 2.5 / clusters.size):
@@ -275,7 +276,7 @@ def _effective_df(analysis: Analysis, estimate: Estimate, contrast: Array) -> fl
     cells, own = sums.cells, contrast[list(sums.treatment.columns)]
     total = max(contrast @ estimate.cov @ contrast, 1e-300)
     weight = q if cells.fixed_effects else q * cells.weight(cells.mixed)
-    sampled = min((1 - weight) * max(own @ cells.cr0 @ own / total, 1), 1)
+    sampled = min((1 - weight) * max(own @ sampled_cells(cells) @ own / total, 1), 1)
     assigned = max(1 - sampled - weight * (own @ cells.hc0 @ own) / total, 0)
 
     squares = cells.sizes.astype(float) ** 2

@@ -12,10 +12,10 @@ from statsmodels.tools.sm_exceptions import SingularMatrixWarning
 
 from ccvreg import _storage
 from ccvreg._arrays.kernels import checksum
+from ccvreg._common.snapshot import savable
 from ccvreg._design import arguments, terms
 from ccvreg._design.formula import IS_0_14, SPEC, build, rebuild_spec
 from ccvreg._design.sample import Sample, from_arrays, require_finite
-from ccvreg._design.snapshot import savable
 from ccvreg._design.spec import Design
 from ccvreg._design.treatment import find_columns
 from ccvreg._families.base import Data, Family, Working

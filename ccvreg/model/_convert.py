@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
 
+from ccvreg._common.snapshot import snapshot
 from ccvreg._design import terms
 from ccvreg._design.formula import SPEC, words
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.sample import Sample, as_floats
-from ccvreg._design.snapshot import snapshot
 from ccvreg._design.spec import Design
 from ccvreg._notes import warn
 from ccvreg.exceptions import DataWarning, InputError

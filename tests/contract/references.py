@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from corrected.formulas import within
 from scipy import linalg, stats
 from toolbox import plain
 
@@ -55,8 +56,8 @@ class Model:
     @cached_property
     def units(self):
         """A row for each assignment unit."""
-        rows = pd.DataFrame({"s": self.s, "g": self.g, "w": self.data.w})
-        return rows.groupby(self.unit).agg({"s": "sum", "g": "first", "w": "first"})
+        rows = pd.DataFrame({"s": self.s, "g": self.g, "w": self.data.w, "o": self.precision})
+        return rows.groupby(self.unit).agg({"s": "sum", "g": "first", "w": "first", "o": "sum"})
 
     @property
     def hc0(self):
@@ -121,7 +122,7 @@ def ccv(m):
 
 def ccv_bc(m):
     if "g" in m.effects:
-        return equation_20(m)
+        return within(m.units, controls=m.rank - len(m.members) - 1, df=m.n - m.rank)
     cells = m.units.groupby(["g", "w"]).s
     n, mean, noise = (
         each.unstack().to_numpy() for each in (cells.size(), cells.mean(), cells.sem())

@@ -15,8 +15,8 @@ EXACT = [
     ("CCV", {}, [0.0143875834, 0.0155405198, 0.0081911284, 0.0083157275]),
     ("CCV", {"pk": 0.05}, [0.0143958096, 0.0155484385, 0.0081911284, 0.0083157275]),
     ("CCV", {"qk": 0.5}, [0.0134957907, 0.0143059687, 0.0100398562, 0.0102398095]),
-    ("CCV-BC", {}, [0.0095587581, 0.0096212323, 0.0081911284, 0.0083157275]),
-    ("CCV-BC", {"pk": 0.05, "qk": 0.5}, [0.0111526721, 0.0114129364, 0.0100398562, 0.0102398095]),
+    ("CCV-BC", {}, [0.0095587581, 0.0096212323, 0.0081665004, 0.0082902635]),
+    ("CCV-BC", {"pk": 0.05, "qk": 0.5}, [0.0111526721, 0.0114129364, 0.0101487058, 0.0103509080]),
 ]
 SIMULATED = [
     ("CCV", {}, [0.01552, 0.01571, 0.0081911, 0.0083157]),
@@ -52,7 +52,7 @@ def test_simulated_values_on_the_census(census, column):
 def test_single_arm_villages():
     fitted = ccvreg.ols("got ~ any", samples.causal("thornton_hiv"), groups="villnum", qk=1)
     assert fitted.fit().params["any"] == approx(0.45198227, rel=1e-8)
-    for cov_type, value in [("HC0", 0.0208448661), ("CR0", 0.0225865009), ("CCV-BC", 0.021994719)]:
+    for cov_type, value in [("HC0", 0.0208448661), ("CR0", 0.0225865009), ("CCV-BC", 0.0222808496)]:
         assert fitted.fit(cov_type=cov_type).bse["any"] == approx(value, rel=2e-8)
     assert fitted.fit(cov_type="CCV").bse["any"] == approx(0.0392, rel=0.02)
     with pytest.warns(ccvreg.DesignWarning, match="median cluster has only 17"):

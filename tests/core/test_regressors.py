@@ -59,8 +59,9 @@ def test_the_treatment_is_never_guessed(data, cov_type):
         error(data, cov_type, "y ~ x + w")
     with pytest.raises(ccvreg.NotApplicableError, match="'w' and 'female'"):
         error(data.assign(female=data.f % 2), cov_type, "y ~ w + female")
-    with pytest.raises(ccvreg.NotApplicableError, match="must be binary.*'CR2'"):
-        error(data, cov_type, treatment="x")
+    if cov_type != "CCV-BC":  # Which takes a dose.
+        with pytest.raises(ccvreg.NotApplicableError, match="must be binary.*CCV-BC.*'CR2'"):
+            error(data, cov_type, treatment="x")
     with pytest.raises(ccvreg.NotApplicableError, match="same value in every row"):
         error(data.assign(w=0), cov_type, treatment="w")
     with pytest.raises(ccvreg.InputError, match="Did you mean 'w'"):

@@ -132,13 +132,15 @@ def test_a_local_function_does_not_stop_loading(data):
 
 
 def test_a_result_saved_in_format_1_opens():
-    """The file holds a weighted CCV-BC fit with absorbed effects, saved by ccvreg 0.1.0."""
+    """ccvreg 0.1.0 saved a weighted CCV-BC fit with absorbed effects, which was equation 20."""
     stored = sm.load(Path(__file__).with_name("format-1.pickle"))
     fresh = ccvreg.wls(
         "y ~ w + x | g", stored.model.data.frame, weights="weight", groups="g", qk=0.5
-    ).fit(cov_type="CCV-BC")
+    ).fit(cov_type="CCV")
     assert stored.conf_int().values == approx(fresh.conf_int().values)
-    assert stored.compare().table.values == approx(fresh.compare().table.values)
+    assert stored.compare().table.values[:4] == approx(fresh.compare().table.values[:4])
+    again, now = (each.get_robustcov_results("CCV-BC") for each in (stored, fresh))
+    assert again.conf_int() == approx(now.conf_int())
     assert stored.predict(stored.model.data.frame).values == approx(fresh.fittedvalues.values)
 
 

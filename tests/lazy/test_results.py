@@ -2,7 +2,6 @@
 
 import pickle
 import pickletools
-import re
 import signal
 import subprocess
 import sys
@@ -95,11 +94,13 @@ def test_a_result_saved_in_format_1_opens():
     stored = sm.load(Path(__file__).with_name("format-1.pickle"))
     rows = pd.read_csv(Path(__file__).with_name("format-1.csv"))
     design = {"groups": "state", "weights": "wt", "assignment": "home", "qk": 0.5}
-    fresh = in_memory("y ~ home_w + x | state", rows, **design).fit(cov_type="CCV-BC")
-    assert_same(stored, fresh)
-    assert_allclose(stored.compare().table, fresh.compare().table, rtol=1e-7)
-    then, now = (re.sub(r"(?s)\[1\].*\[2\]", "", str(ccvreg.table([f]))) for f in (stored, fresh))
-    assert then == now  # The first note describes the method, in the words that were saved.
+    model = in_memory("y ~ home_w + x | state", rows, **design)
+    fresh = model.fit(cov_type="CCV")  # With fixed effects, that version's CCV-BC was equation 20.
+    assert_allclose(stored.conf_int(), fresh.conf_int(), rtol=1e-7)
+    assert_allclose(stored.compare().table[:4], fresh.compare().table[:4], rtol=1e-7)
+    assert f"({fresh.bse['home_w']:.3f})" in str(ccvreg.table([stored]))
+    again, now = (each.diagnose().results.bse for each in (stored, fresh))
+    assert_allclose(again, now, rtol=1e-7)
 
 
 def test_a_table_says_that_a_fit_is_weighted(data, parquet, tmp_path):

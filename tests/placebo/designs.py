@@ -176,6 +176,53 @@ def _(r):
     return "got ~ w", data, {"groups": "villnum", "cluster_fraction": 1}
 
 
+WITHIN = {"treatment": "w", "cluster_fraction": 1}
+
+
+def shares(ids, r, spread=1.0):
+    """Return a standard normal for each row, plus a normal shift for its cluster."""
+    return r.normal(size=len(ids)) + r.normal(0, spread, ids.nunique())[pd.factorize(ids)[0]]
+
+
+@design("The same, with village effects")
+def _(r):
+    data = malawi().assign(w=1 * (shares(malawi().villnum, r) > 0.8))
+    return "distvct ~ w + age | villnum", data, {"groups": "villnum", **WITHIN}
+
+
+@design("Blocks of four in 12 villages, skewed outcome")
+def _(r):
+    large = villages().groupby("address").filter(lambda rows: len(rows) >= 4)
+    data = large[chosen(large.address, 12, r)].groupby("address").sample(4, random_state=r)
+    data = data.assign(w=np.tile([0, 0, 1, 1], 12))
+    return "ricearea_2010 ~ w | address", data, {"groups": "address", **WITHIN}
+
+
+@design("People, with a share for each area of a state")
+def _(r):
+    data = census()[::4].assign(w=1 * (shares(census().area[::4], r, 0.7) > 0))
+    return "lweekinc ~ w | state", data, {"groups": "state", "assignment_strata": "area", **WITHIN}
+
+
+@design("Doses that differ by village")
+def _(r):
+    data = villages().assign(w=shares(villages().address, r, 0.6))
+    return "literacy ~ w + age", data, {"groups": "address", **WITHIN}
+
+
+@design("Skewed doses, with state effects")
+def _(r):
+    data = census()[::4].assign(w=np.exp(shares(census().state[::4], r, 0.5) / 2))
+    return "lweekinc ~ w + exper | state", data, {"groups": "state", **WITHIN}
+
+
+@design("Doses that drift over the years")
+def _(r):
+    data = castle().sort_values(["sid", "year"])
+    data = data.assign(w=r.normal(size=(50, 11)).cumsum(axis=1).ravel())
+    return DID, data, {"groups": "sid", **WITHIN}
+
+
 @design("Skewed counts, 20 of 600 people")
 def _(r):
     data = arrests().sample(600, random_state=r)

@@ -35,7 +35,7 @@ def test_shrinkage_is_the_gap_to_the_known_variance(size, per_cluster):
 def test_singletons_are_not_mistaken_for_small_blocks():
     singles = blocks(1, 3000).assign(block=lambda d: d["block"] + 100)
     data = pd.concat([blocks(50, 60), singles]).assign(cluster=lambda d: d["block"] % 30)
-    assert fit(data, "y ~ w | block").diagnose().recommended == "CCV"
+    assert fit(data, "y ~ w | block").diagnose().recommended == "CCV-BC"
 
 
 def test_matched_pairs_are_warned_of_and_get_the_cluster_error():

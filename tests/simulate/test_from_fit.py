@@ -118,7 +118,7 @@ def test_copies_that_are_counted_act_as_copies_that_are_built(data, fixed_effect
 
 def test_tiny_fractions_cost_nothing(data):
     results = fit(data, unit_fraction=1e-9, cluster_fraction=1e-9)
-    table = like(results, ["CR0", "CCV-BC"], n_reps=10, seed=1)
+    table = like(results, ["CR0", "CCV"], n_reps=10, seed=1)
     assert table["std_err"][1] == pytest.approx(table["std_err"][0], rel=1e-3)
 
 

@@ -1,5 +1,7 @@
 """CCV-BC, ccvreg's bias-corrected CCV: which of its forms a design gets."""
 
+from functools import wraps
+
 import numpy as np
 
 from ccvreg._design.arguments import Sampling
@@ -21,6 +23,7 @@ from ccvreg._estimators.sandwich.classical import robust
 from ccvreg._sums.base import Sums
 
 _METHOD = "Bias-corrected CCV{}, ccvreg's own extension of Abadie et al. (2023)."
+_MOST_OF_UNITS = 0.05
 
 
 def ccv_bc(sums: Sums, sampling: Sampling) -> Estimate:
@@ -46,7 +49,8 @@ def _for_arms(sums: Sums, sampling: Sampling) -> TreatmentVariance:
     if not tally.centred:
         return TreatmentVariance(pooled(sums.cells, sampling), _METHOD.format(what))
     parts = within_blocks(tally, sums.treatment.by_arm, sampling)
-    return _of(parts, sampling, _inflation(sums, len(tally.count)), what or " for fixed effects")
+    factor = _inflation(sums, len(tally.count), tally.sizes.sum())
+    return _of(parts, sampling, factor, what or " for fixed effects")
 
 
 def _for_dose(sums: Sums, sampling: Sampling) -> TreatmentVariance:
@@ -55,7 +59,9 @@ def _for_dose(sums: Sums, sampling: Sampling) -> TreatmentVariance:
         raise UseCluster("its form for doses takes no strata within clusters")
     parts, scale = dose_variance(sums, sums.dose.main, sampling)
     n_effects = sums.clusters.size if sums.clusters.has_effects else 1
-    return _of(parts, sampling, scale * _inflation(sums, n_effects), " for a dose")
+    units = sums.as_rows.units
+    factor = _inflation(sums, n_effects, sums.fit.n_rows if units is None else units.size)
+    return _of(parts, sampling, scale * factor, " for a dose")
 
 
 def _of(parts: Parts, sampling: Sampling, factor: float, what: str) -> TreatmentVariance:
@@ -63,29 +69,38 @@ def _of(parts: Parts, sampling: Sampling, factor: float, what: str) -> Treatment
     return TreatmentVariance(variance, _METHOD.format(what), df=df)
 
 
-def _inflation(sums: Sums, n_effects: int) -> float:
+def _inflation(sums: Sums, n_effects: int, n_units: int) -> float:
     """Undo what fitting controls takes from the residuals. A singleton level takes nothing."""
     fit, lone = sums.fit, np.zeros(len(sums.score_rows.resid), bool)
     others = [effect for effect in sums.score_rows.absorbed if effect.size != n_effects]
     for effect in others:
         lone |= (np.bincount(effect.codes) == 1)[effect.codes] & sums.single_rows
-    controls = fit.n_rows - fit.df_resid - n_effects - len(sums.covered) - lone.sum()
-    return float(1 + max(controls, 0) / fit.df_resid)
+    n_params = fit.n_rows - fit.df_resid
+    controls = max(n_params - n_effects - len(sums.covered) - lone.sum(), 0)
+    # A control takes more from assignment units, but only if it is constant within them.
+    of_units = min(controls / max(n_units - n_params, 1), _MOST_OF_UNITS)
+    return float(1 + max(controls / fit.df_resid, of_units))
 
 
-def _design(sums: Sums, name: str) -> None:
-    """Need a binary treatment or arms, or a dose; or, without clusters, attributes."""
-    every: tuple[needs.Need, ...] = needs.DOSE if sums.dose else needs.DESIGN
-    if sums.attributes is not None and not sums.cluster_counts:
-        every = (needs.residual, needs.scores_by_arm)
-    for need in every:
-        need(sums, name)
+def _unless_excused(need: needs.Need) -> needs.Need:
+    """Hold a dose, and attributes without clusters, to their own needs in place of this one."""
+
+    @wraps(need)
+    def check(sums: Sums, name: str) -> None:
+        if sums.attributes is not None and not sums.cluster_counts:
+            instead: tuple[needs.Need, ...] = (needs.residual, needs.scores_by_arm)
+        else:
+            instead = needs.DOSE if sums.dose else (need,)
+        for each in instead:
+            each(sums, name)
+
+    return check
 
 
 CCV_BC = Estimator(
     "CCV-BC",
     ccv_bc,
-    needs=(_design,),
+    needs=tuple(map(_unless_excused, needs.DESIGN)),
     rests_on=RestsOn.DESIGN,
     citation=(
         f"a bias-corrected form of {AAIW}, which estimates the variance without sample "

@@ -73,11 +73,6 @@ class RowCells(CellSums):
             square = np.concatenate([square, total[..., None, :-1]], axis=2)
             return self.count, total, np.concatenate([square, total[..., None]], axis=3)
         if blocks is not None:
-            if self.units and not is_constant_within(blocks, self.units.codes, self.units.size):
-                raise InputError(
-                    f"A unit of {self.units.name} lies in several assignment_strata. Each must lie "
-                    "within one."
-                )
             cell = blocks * shape[1] + self.arm
             cell = cell if self.unit_rows is None else cell[self.unit_rows]
         weights = self._to_units(self._weighted(np.ones(len(self.cell)))[:, None])

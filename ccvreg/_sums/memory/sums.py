@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import count_by_arm, cross_product, representatives
+from ccvreg._arrays.kernels import count_by_arm, cross_product, is_constant_within, representatives
 from ccvreg._arrays.matrices import square_root
 from ccvreg._common.types import Array
 from ccvreg._design import ids
@@ -54,6 +54,11 @@ class RowSums(Sums):
     @property
     def rows(self) -> Rows:
         return self._rows
+
+    @property
+    def strata_hold_units(self) -> bool:
+        units, strata = self.units, self.strata
+        return not (units and strata) or is_constant_within(strata.codes, units.codes, units.size)
 
     @cached_property
     def schemes(self) -> dict[tuple[int, ...], Any]:

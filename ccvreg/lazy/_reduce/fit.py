@@ -89,6 +89,8 @@ def fit_plan(plan: Plan) -> Fitted:
         fixed, position = solved.exog[:, solved.fixed], np.argsort(order)
         sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
         treated, sizes = isinstance(found, Treatment), sums.clusters.sizes
+        if names := plan.roles.assignment_strata:
+            sums.strata = _in_order(scan.ids(*names), order)
         if treated and sums.assignment is not None:
             notes += check_units(scan, sums, position)
             sums.units = sum_units(scan, sums, moments.coordinates, position)
@@ -115,6 +117,10 @@ def _not_checked(names: Sequence[str]) -> Note:
     )
 
 
+def _in_order(grouping: Grouping, order: Array) -> Grouping:
+    return ids.restrict(replace(grouping, codes=grouping.codes[order]), None)
+
+
 def _keep_for_tests(
     sums: LazySums,
     scan: FirstScan,
@@ -124,12 +130,6 @@ def _keep_for_tests(
     order: Array,
 ) -> None:
     """Keep what is needed to find the level of assignment, and to reassign whole clusters."""
-
-    def by_pattern(grouping: Grouping) -> Grouping:
-        return ids.restrict(replace(grouping, codes=grouping.codes[order]), None)
-
-    if names := scan.plan.roles.assignment_strata:
-        sums.strata = by_pattern(scan.ids(*names))
     if 2 * sums.patterns.scatter.shape[1] * solved.exog.size > MAX_NUMBERS:
         return
     means = solved.exog + solved.centre
@@ -137,7 +137,7 @@ def _keep_for_tests(
     exog = np.where(regressors.feature < 0, regressors.loading, np.round(means / grain) * grain)
     sums.exog = np.where(solved.fixed, exog, np.nan)[order]
     sums.factors = tuple(
-        replace(by_pattern(key), name=categorical_column(code) or code)
+        replace(_in_order(key, order), name=categorical_column(code) or code)
         for code, key in scan.keys.items()
     )
     by_cells = any(is_pure(table.count) for table in sums.evidence.crosstabs)

@@ -37,10 +37,11 @@ from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all, sum_
 @storable
 @dataclass(frozen=True)
 class Units:
-    """Assignment units, by occupied cell in ascending order."""
+    """Assignment units, by occupied set in ascending order; see `LazySums.sets`."""
 
     count: Array
     squares: Squares
+    by_stratum: bool = False
 
 
 @storable
@@ -132,11 +133,30 @@ class LazySums(Sums):
         """[P]."""
         return self.groups[0].codes * len(self.treatment.arms) + self.arm
 
+    def sets(self, by_stratum: bool) -> Array:
+        """Number [P] the cells, or each stratum's part of them."""
+        if not by_stratum or self.strata is None:
+            return self.cell
+        return self.cell * self.strata.size + self.strata.codes
+
+    @cached_property
+    def examples(self) -> Array:
+        """A pattern from each set of units. Where rows are the units, each pattern is a set."""
+        if self.units is None:
+            return np.arange(len(self.arm))
+        return np.unique(self.sets(self.units.by_stratum), return_index=True)[1]
+
+    @property
+    def unit_counts(self) -> Array:
+        return self.patterns.count if self.units is None else self.units.count
+
+    @property
+    def strata_hold_units(self) -> bool:
+        return self.units is None or self.units.by_stratum
+
     @cached_property
     def arm_counts(self) -> Array:
-        size, cell, count = self.clusters.size, self.cell, self.patterns.count
-        if self.units is not None:
-            cell, count = np.unique(cell), self.units.count
+        size, cell, count = self.clusters.size, self.cell[self.examples], self.unit_counts
         n_cells = size * len(self.treatment.arms)
         return np.bincount(cell, count, n_cells).astype(np.int64).reshape(size, -1)
 
@@ -166,11 +186,11 @@ class LazyCells(CellSums):
         restored = restored_effects(sums.clusters, only_coarse=sums.assignment is not None)
         super().__init__(sums, restored)
         self._fit, self._cell, self._n_cells = sums.fit, sums.cell, self.count.size
-        self._has_units = sums.units is not None
+        self._examples, self._unit_counts = sums.examples, sums.unit_counts
         self._own_squares, self._set_cell, on_sets = sums.squares, self._cell, restored
         if sums.units is not None:
-            self._set_cell, example = np.unique(self._cell, return_index=True)
-            self._own_squares, on_sets = sums.units.squares, restored[example]
+            self._set_cell = self._cell[sums.examples]
+            self._own_squares, on_sets = sums.units.squares, restored[sums.examples]
         self._patterns = rebased(sums.patterns, self.within, restored)
         self._squares = rebased(self._own_squares, self.within, on_sets)
 
@@ -189,12 +209,11 @@ class LazyCells(CellSums):
         n_arms, cell, count = self.count.shape[1], self._cell, self.count
         sets, order = self._set_cell, np.arange(len(self._set_cell))
         if blocks is not None:
-            if self._has_units:
-                raise needs_rows("With both assignment units and strata, CCV-BC")
             cell = blocks * n_arms + cell % n_arms
-            order = np.argsort(cell, kind="stable")
-            count = np.bincount(cell, self._patterns.count, n_blocks * n_arms).astype(np.int64)
-            sets = cell[order]
+            sets = cell[self._examples]
+            count = np.bincount(sets, self._unit_counts, n_blocks * n_arms).astype(np.int64)
+            order = np.argsort(sets, kind="stable")
+            sets = sets[order]
         patterns, width = rebased(self._patterns, self.target.T), len(self.target)
         totals = np.column_stack([patterns.scores(patterns.x, patterns.resid), patterns.weight_sum])
         extended = rebased(self._squares, self.target.T).factors(True)

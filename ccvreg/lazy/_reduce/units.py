@@ -80,8 +80,18 @@ def check_units(scan: FirstScan, sums: LazySums, position: Array) -> list[Note]:
 
 def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array) -> Units:
     """Return `Squares` by cell, in which d is the regressors and e the residual."""
-    rows, rank = sums.squares, sums.patterns.x.shape[1]
-    lookups = {"cell": sums.cell[position]}
+    whole = _sum_sets(scan, sums, at, position, False)
+    if sums.strata is None:
+        return whole
+    parts = _sum_sets(scan, sums, at, position, True)
+    return parts if parts.count.sum() == whole.count.sum() else whole  # Or strata cut units.
+
+
+def _sum_sets(
+    scan: FirstScan, sums: LazySums, at: Coordinates, position: Array, by_stratum: bool
+) -> Units:
+    rows, rank, sets = sums.squares, sums.patterns.x.shape[1], sums.sets(by_stratum)
+    lookups = {"cell": sets[position]}
     d = [nw.col(f"d{j}") for j in range(len(at.mixing))]
     a = [number(1)]
     for j in range(rank):
@@ -90,7 +100,7 @@ def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array)
     resid = nw.col("e") + by_pattern(rows.resid[position], lookups)
     weight = number(1) if scan.plan.roles.weights is None else nw.col("weight")
     terms = [*(weight * x * resid for x in a), *(weight * x for x in a)]
-    extended = bool(sums.effects) or sums.clusters.has_dummies
+    extended = bool(sums.effects) or sums.clusters.has_dummies or by_stratum
     needed = range(len(terms)) if extended else range(1, rank + 1)
 
     ids, names = unit_ids(scan), {i: f"t{i}" for i in needed}
@@ -105,7 +115,7 @@ def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array)
         .agg(n=nw.len(), **products)
     )
     table = scan.plan.source.collect(query, "Summing the assignment units").sort_by("cell")
-    if not np.array_equal(table["cell"].to_numpy(), np.unique(sums.cell)):
+    if not np.array_equal(table["cell"].to_numpy(), np.unique(sets)):
         raise changed()
     n, half = len(table), rank + 1
     whole = np.zeros((n, 2 * half, 2 * half))
@@ -119,4 +129,4 @@ def sum_units(scan: FirstScan, sums: LazySums, at: Coordinates, position: Array)
         np.zeros(n, np.intp),
         np.stack(blocks, 1),
     )
-    return Units(table["n"].to_numpy().astype(np.int64), squares)
+    return Units(table["n"].to_numpy().astype(np.int64), squares, by_stratum)

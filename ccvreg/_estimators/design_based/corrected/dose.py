@@ -179,7 +179,7 @@ def _within(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
         mean = weights @ variance
         kurtosis = max(n @ fourth / n.sum() / mean**2, 1)
         by_chance = kurtosis / n - (n - 3) / (n * (n - 1))
-        steady = np.maximum(1 - (n - 3) / (n * (n - 1)) - 3 * (n < 4) / n, 0) * (n > 3)
+        steady = 1 - (n - 3) / (n * (n - 1))
         spread = fit_spread((variance / mean - 1) ** 2, by_chance, steady, n, weights)
         weights = spread.weights
     share = np.zeros(lines.size)

@@ -40,8 +40,8 @@ class Evenness:
         total, n_arms = weight.sum(axis=1), weight.shape[1]
         n, shares = np.maximum(total**2 / squares, 2), weight / total[:, None]
         products = shares[:, :, None] * (shares / (1 - squares / total**2)[:, None])[:, None]
-        loadings = np.array([(n - 2) * (n - 3), 4 * (n - 2), np.full(len(n), 2)]) / (n * (n - 1))
-        loadings[0] = np.maximum(loadings[0], 0)
+        every = np.array([(n - 2) * (n - 3), 4 * (n - 2), np.full(len(n), 2)]) / (n * (n - 1))
+        every[0] = np.maximum(every[0], 0)
         arms = np.eye(n_arms)[:, 1:] if coding is None else coding
         gaps, weights = arms[:, None] - arms, n / n.sum()
         for _ in range(3):
@@ -61,6 +61,7 @@ class Evenness:
             triples = (third @ kernel.reshape(n_arms, n_arms, -1)).reshape(kernel.shape)
             chance = np.einsum("ktt->k", _by_chance(kernel, pairs, triples, np.eye(width))) / width
             departures = ((matrices - np.eye(width)) ** 2).sum(axis=(1, 2)) / width
+            loadings = every * np.array([[1], [chance[0] > 0], [1]])  # Noise can make it negative.
             by_chance = np.maximum(chance @ loadings[1:], 0)
             spread = fit_spread(departures, by_chance, loadings[0], n, weights)
             used, weights = weights, spread.weights

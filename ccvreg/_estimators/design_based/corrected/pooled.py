@@ -38,10 +38,11 @@ def pooled(cells: CellSums, sampling: Sampling) -> Array:
     squares = tally.sizes.astype(float) ** 2
     weight = 1 - squares[by_design].sum() / squares.sum()
     whole = weight * meat + (1 - weight) * cells.cr0
-    return whole if sampling.q == 1 else sampling.q * whole + (1 - sampling.q) * _sampled(cells)
+    q = sampling.q
+    return whole if q == 1 else q * whole + (1 - q) * sampled_cells(cells)
 
 
-def _sampled(cells: CellSums) -> Array:
+def sampled_cells(cells: CellSums) -> Array:
     """Return CR0, in which a heavy cell counts by how far leaving it out moves its arm's mean."""
     shares = cells.count / cells.count.sum(axis=0)
     stretch = np.where(shares > HEAVY, 1 / np.maximum(1 - shares, 0.25), 1)
