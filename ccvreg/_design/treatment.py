@@ -224,8 +224,10 @@ def _levels(name: str, values: Array, is_factor: bool) -> tuple[Array, int]:
     if values.dtype.kind in "iuf" and (high := high_rows(np.asarray(values))) is not None:
         return high, 2
     if not is_factor and values.min() != values.max():
+        some = len(pd.unique(values[:20_000]))  # Counting a dose's values is slow.
+        count = "over 1,000" if some > 1000 else f"{len(pd.unique(values)):,}"
         raise NotApplicableError(
-            f"The treatment must be binary, but {name} takes {len(pd.unique(values)):,} values. "
+            f"The treatment must be binary, but {name} takes {count} values. "
             f"If they are arms, write C({name}). If it is a dose, use CCV-BC. {_OTHERS}"
         )
     levels = ids.restrict(ids.factorize(name, values), None)

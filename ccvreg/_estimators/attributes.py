@@ -37,29 +37,31 @@ def explained(
     """
     rows, given, units = sums.rows, sums.attributes, sums.units_of_rows
     assert given is not None
-    weights = np.ones(len(rows.resid)) if rows.weights is None else rows.weights
-    within = np.zeros(len(weights), np.intp) if within is None else within
+    weights = rows.weights
+    within = np.zeros(len(rows.resid), np.intp) if within is None else within
     n_groups, loadings = int(within.max()) + 1, rows.x @ sums.fit.basis[list(sums.covered)].T
     means = (
         group_sum(given.values, within, n_groups, weights) / np.bincount(within, weights)[:, None]
     )
-    traits = given.values - means[within]
+    traits = given.values - means.take(within, axis=0)
     traits[:, np.ptp(traits, axis=0) <= 1e-12 * np.abs(given.values).max(axis=0)] = 0
     _refuse_effects_of_treatment(sums, given.names, given.values)
 
     def by_unit(values: Array) -> Array:
-        return values if units is None else group_sum(values, units.codes, units.size)
+        if units is not None:
+            return group_sum(values, units.codes, units.size, weights)
+        return values if weights is None else values * weights[:, None]
 
-    main = rows.x @ sums.fit.basis[sums.main_columns[0]] * weights
-    uneven = set(_unbalanced(given.names, by_unit(traits * main[:, None])))
+    main = loadings[:, [list(sums.covered).index(sums.main_columns[0])]]
+    uneven = set(_unbalanced(given.names, by_unit(traits * main)))
     kept = [name not in uneven for name in given.names]
-    influence = by_unit(loadings * rows.weighted_resid[:, None])
-    traits = by_unit(traits[:, kept] * weights[:, None])
+    influence = by_unit(loadings * rows.resid[:, None])
+    traits = by_unit(traits[:, kept] if uneven else traits)
     traits = traits @ whiten(traits.T @ traits, 1e-9)[0] if traits.size else traits
 
     # (Σ z ψ)² less its noise Σ z² ψ², and less a standard error, so that chance subtracts nothing.
     fitted = traits.T @ influence
-    noise = cross_product(influence, np.linalg.norm(traits, axis=1))
+    noise = cross_product(influence, np.sqrt(np.einsum("uz,uz->u", traits, traits)))
     gain = fitted.T @ fitted - noise * (1 + np.sqrt(2 / max(traits.shape[1], 1)))
     forward, back = whiten(influence.T @ influence)
     values, vectors = np.linalg.eigh(forward.T @ gain @ forward)
@@ -81,7 +83,7 @@ def explained(
 def _unbalanced(names: tuple[str, ...], products: Array) -> Iterator[str]:
     """Yield the attributes whose `products` [U, Z] with the treatment's residual do not cancel."""
     limit = -special.ndtri(_CHANCE / 2 / len(names)) if names else 0
-    far = np.abs(products.sum(axis=0)) > limit * np.linalg.norm(products, axis=0)
+    far = np.abs(products.sum(axis=0)) > limit * np.sqrt(np.einsum("uz,uz->z", products, products))
     yield from (name for name, bad in zip(names, far, strict=True) if bad)
 
 

@@ -13,7 +13,7 @@ from functools import cache, partial
 
 import numpy as np
 import statsmodels.formula.api as smf
-from measure import census, megabytes, seconds
+from measure import census, megabytes, row, seconds
 
 import ccvreg
 
@@ -51,12 +51,6 @@ def fixest(formula, data):
     import pyfixest
 
     return pyfixest.feols(formula, data, vcov={"CRV1": "g"})
-
-
-def row(case, ours, rival, theirs, most, unit="s"):
-    ratio = ours / theirs
-    cells = [case, f"{ours:.3g} {unit}", f"{rival}: {theirs:.3g} {unit}", f"{ratio:.2g}"]
-    print(f"| {' | '.join(cells)} | {most:.2g}{'' if ratio <= most else ', MISSED'} |", flush=True)
 
 
 def race(case, formula, data, rival, most, most_memory=None, repeats=3):
@@ -100,6 +94,39 @@ def controls():
 
 def clusters():
     race("200,000 clusters", "y ~ w", with_clusters(200_000), stock, 10)
+
+
+def summary():
+    data = with_clusters(200_000).sort_values("g", ignore_index=True)  # statsmodels' best case.
+
+    def theirs():
+        model = smf.ols("y ~ w + exper", data)
+        return model.fit(cov_type="cluster", cov_kwds={"groups": data["g"]}).summary()
+
+    def ours():
+        return ccvreg.ols("y ~ w + exper", data, groups="g", cluster_fraction=1).fit().summary()
+
+    times = seconds(ours, theirs, repeats=5)
+    row("Fit and `summary()`, 200,000 sorted clusters", times[0], "statsmodels", times[1], 1)
+
+
+def corrected():
+    def alone(formula, **design):
+        model = ccvreg.ols(formula, data, groups="g", cluster_fraction=1, **design)
+        assert not model.fit(cov_type="CCV-BC")._inference.estimate.fell_back
+
+    rng = np.random.default_rng(4)
+    data = base().assign(dose=rng.normal(size=ROWS), s=rng.integers(10, size=ROWS))
+    for case, formula, design in [
+        ("With cluster effects", "y ~ w | g", {}),
+        ("A dose", "y ~ dose", {"treatment": "dose"}),
+        ("A dose, with cluster effects", "y ~ dose | g", {"treatment": "dose"}),
+        ("Ten strata in each cluster", "y ~ w", {"assignment_strata": "s"}),
+        ("An attribute", "y ~ w", {"attributes": "s", "unit_fraction": 1}),
+    ]:
+        five = partial(table, formula.replace("dose", "w"), data)
+        ours, theirs = seconds(partial(alone, formula, **design), five)
+        row(case, ours, "all five", theirs, 1)
 
 
 def wide():
@@ -170,7 +197,7 @@ def importing():
 
 
 CASES = [small, plain, ccv, strings, absorbed, controls, clusters, wide, scaling, importing]
-CASES += [advice, randomization]
+CASES += [summary, corrected, advice, randomization]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -5,17 +5,17 @@ the dose net of the other regressors, its influence is a Σ ω x + b Σ ω x² p
 are fixed, and the two sums are random.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ccvreg._arrays.grouping import is_nested
-from ccvreg._arrays.kernels import group_sum, representatives
+from ccvreg._arrays.kernels import representatives
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.design_based.common import UseCluster
+from ccvreg._estimators.design_based.corrected.lines import Lines
 from ccvreg._estimators.design_based.corrected.parts import Parts, sampled
 from ccvreg._estimators.design_based.corrected.spread import fit_spread
 from ccvreg._sums.base import Sums
@@ -28,90 +28,6 @@ _LARGE = 10
 
 _BENT, _BENT_ALIKE = 2.8, 3.2
 """The z statistics beyond which responses count as curved."""
-
-
-class Lines:
-    """Each cluster's regression of the residual on the dose, over its assignment units."""
-
-    def __init__(self, sums: Sums, column: int) -> None:
-        rows, clusters, units = sums.rows, sums.clusters, sums.units_of_rows
-        loading = sums.fit.basis[column]
-        self.scale = float(np.linalg.norm(loading))
-        """The influence of a unit is this times ω x û, where Σ ω x² = 1."""
-        x, resid, cluster = rows.x @ (loading / self.scale), rows.resid, clusters.codes
-        weights = np.ones(len(x)) if rows.weights is None else rows.weights
-        self.sums, self.size, self.inside = (
-            clusters.scores @ loading / self.scale,
-            clusters.size,
-            0.0,
-        )
-        if units is not None:
-            table = np.column_stack([np.ones(len(x)), x, resid, x * resid])
-            weights, *totals = group_sum(table, units.codes, units.size, weights).T
-            x, resid = totals[0] / weights, totals[1] / weights
-            cluster = cluster[representatives(units.codes, units.size)]
-            self.inside = totals[2] - weights * x * resid
-        self.x, self.weights, self.cluster = x, weights, cluster
-        self.count = np.bincount(cluster, minlength=self.size)
-        self.weight, self.squares = self.total(weights), self.total(weights**2)
-        self.effective = self.weight**2 / self.squares
-        self.mean = self.total(weights * x) / self.weight
-        self.centred = x - self.mean[cluster]
-        self.spread = self.total(weights * self.centred**2)
-        self.varies = self.spread > 1e-9 * self.weight / self.weight.sum()
-        self.inverse = self.varies / np.where(self.varies, self.spread, 1)
-        self.level = self.total(weights * resid) / self.weight
-        self.slope = self.total(weights * self.centred * resid) * self.inverse
-        self.resid = resid - self.level[cluster] - self.slope[cluster] * self.centred
-
-    def total(self, values: Array) -> Array:
-        return group_sum(values[:, None], self.cluster, self.size)[:, 0]
-
-    @cached_property
-    def variances(self) -> Array:
-        """[U]. Each unit's squared weighted residual, over the share that fitting leaves of it."""
-        at, x, weights = self.cluster, self.centred, self.weights
-        first, second = 1 / self.weight[at], x * self.inverse[at]
-        left = 1 - weights * (first + second * x)
-        if np.ptp(weights):  # The residual is e less Σ ω (first + second x) e, over the cluster.
-            one, two = (self.total(weights**2 * x**power)[at] for power in (1, 2))
-            left = (
-                2 * left
-                - 1
-                + first**2 * self.squares[at]
-                + second * (2 * first * one + second * two)
-            )
-        return (weights * self.resid) ** 2 / np.maximum(left, 1e-6)
-
-    @cached_property
-    def noise(self) -> Array:
-        """[G]. The variance of each cluster's influence, given its doses."""
-        return self.total(self.x**2 * self.variances + self.inside**2)
-
-    @cached_property
-    def slope_noise(self) -> Array:
-        """[G]. That of Σ ω x û within it."""
-        return self.total(self.centred**2 * self.variances)
-
-    def curvature(self) -> tuple[float, float]:
-        """Return z statistics for responses that bend, each in its own way, and all alike."""
-        at, weights = self.cluster, self.weights
-        bend = self.centred**2 - (self.spread / self.weight)[at]
-        bend -= self.centred * (self.total(weights * bend * self.centred) * self.inverse)[at]
-        length = self.total(weights * bend**2)
-        able = (self.count >= 5) & (length > 1e-9 * self.spread**2 / self.weight)
-        # Products of two units' terms have mean zero on a line, whatever the units' variances.
-        terms = weights * bend * self.resid * (able / np.sqrt(np.where(able, length, 1)))[at]
-        noise = self.variances * bend**2 * (able / np.where(able, length, 1))[at]
-        seen, expected = self.total(terms) ** 2, self.total(noise)
-        spread = 2 * (expected**2 - self.total(noise**2)).sum()
-        own = (seen - expected).sum() / np.sqrt(spread) if spread > 0 else 0.0
-        # A shared bend also tilts the lines of clusters whose doses are high or low.
-        tilt = self.mean - self.mean @ self.spread / self.spread.sum()
-        slope = self.slope - self.slope @ self.spread / self.spread.sum()
-        bends, tilts = self.total(weights * bend * self.resid), tilt * slope * self.spread
-        alike = max(abs(each.sum()) / max(np.linalg.norm(each), 1e-300) for each in (bends, tilts))
-        return float(own), float(alike)
 
 
 class _Assigned(NamedTuple):
@@ -146,8 +62,7 @@ def dose_variance(sums: Sums, column: int, sampling: Sampling) -> tuple[Parts, f
     estimate = _within if clusters.has_effects else _pooled
     modelled, assigned, df, subtracted = estimate(lines, usable, squares, undone, sampling.p)
     noise = np.where(modelled, lines.noise, squares)
-    terms = (lines.x**2 * lines.variances)[modelled[lines.cluster]]
-    unsure = (terms @ terms + (squares[~modelled] ** 2).sum()) / 3 + subtracted @ subtracted
+    unsure = np.where(modelled, lines.noise_squares, squares**2).sum() / 3 + subtracted @ subtracted
     noise_df = noise.sum() ** 2 / max(unsure, 1e-300)
     of_sampling = sampled(np.sqrt(squares)[:, None], shares)
     noise, assigned = np.reshape([noise.sum(), assigned], (2, 1, 1))
@@ -173,7 +88,7 @@ def _within(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
     n = np.maximum(lines.effective[paired], 2)
     size = (lines.weight - lines.squares / lines.weight)[paired]
     variance = lines.spread[paired] / size
-    fourth = lines.total(lines.weights * lines.centred**4)[paired] / size * n / (n - 1)
+    fourth = lines.fourth[paired] / size * n / (n - 1)
     weights = n / n.sum()
     for _ in range(3):
         mean = weights @ variance
@@ -192,12 +107,12 @@ def _within(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
 
 def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float) -> _Assigned:
     """Without them, both sums are random. Small clusters keep their squares, less their effects."""
-    large, at, weights = usable & (lines.effective >= _LARGE), lines.cluster, lines.weights
+    large = usable & (lines.effective >= _LARGE)
     total = lines.weight.sum()  # Σ ω x² = 1, so E ω x² is a unit's share of this.
     small, less = usable & ~large, 0.0
     if small.any():
         size = (lines.weight**2 - (1 - p) * lines.squares) / total**2
-        signal = (lines.slope * lines.spread) ** 2 - lines.slope_noise
+        signal = (lines.slope * lines.spread) ** 2 - lines.variances[2]
         scaled = (lines.weight / (lines.weight - lines.squares / lines.weight + 1e-300)) ** 2
         less = (
             size[small].sum()
@@ -209,10 +124,11 @@ def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
         return _Assigned(large, -less, np.inf, np.zeros(lines.size))
 
     # The covariance of a cluster's means of (x, x²): between clusters, and by chance.
-    powers = np.column_stack([lines.x * np.sqrt(total), lines.x**2 * total])
-    means = group_sum(powers, at, lines.size, weights) / lines.weight[:, None]
+    mean, variance, units = lines.mean, lines.spread / lines.weight, np.array([total**0.5, total])
+    means, zero, one = np.column_stack([mean, variance + mean**2]) * units, 0 * mean, 0 * mean + 1
+    gaps = np.array([[zero, one, zero], [-variance, 2 * mean, one]]) * units[:, None, None]
     free = (lines.squares * (1 - 1 / lines.effective)).sum()
-    by_chance = outer_sum(powers - means[at], weights**2) / free
+    by_chance = _products(gaps, lines.powers).sum(axis=0) / free
     n = lines.effective
     shares, scale = n / n.sum(), np.sqrt(np.maximum(np.diag(by_chance), 1e-12))
     for _ in range(3):
@@ -225,11 +141,8 @@ def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
         shares /= shares.sum()
 
     # The line at x = 0, and its noise.
-    inverse, centred, variances = lines.inverse, lines.centred, lines.variances
-    slope = centred * inverse[at]
-    loadings = np.column_stack(
-        [(1 / lines.weight[at] - lines.mean[at] * slope) * np.sqrt(total), slope]
-    )
+    level = np.array([1 / lines.weight, -mean * lines.inverse]) * np.sqrt(total)
+    errors = _products(np.array([level, [zero, lines.inverse]]), np.array(lines.variances))
     line = np.column_stack([(lines.level - lines.slope * lines.mean) * np.sqrt(total), lines.slope])
     # A cluster whose doses happen to spread widely also adds to the estimate's denominator.
     share = lines.weight / total
@@ -237,7 +150,15 @@ def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
     assigned, subtracted = 0.0, np.zeros(lines.size)
     for matrix, times in ((between, size), (by_chance + np.diag([0, 1 - p]), size / n)):
         seen = np.einsum("gi,gi->g", line @ matrix, line) * undone
-        noise = lines.total(np.einsum("ui,ui->u", loadings @ matrix, loadings) * variances)
+        noise = np.tensordot(errors, matrix, 2)
         assigned, subtracted = assigned + times @ (seen - noise), subtracted + times * noise
     assigned = max(assigned, -0.25 * lines.noise[large].sum())
     return _Assigned(large, assigned - less, max(1 / (votes @ votes) - 1, 1), subtracted)
+
+
+def _products(polynomials: Array, moments: Array) -> Array:
+    """Sum the products [G, 2, 2] of two `polynomials` [2, k, G] in c, from sums of its powers."""
+    degree = np.arange(polynomials.shape[1])
+    return np.einsum(
+        "aig,ijg,bjg->gab", polynomials, moments[degree[:, None] + degree], polynomials
+    )
