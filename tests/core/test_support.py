@@ -66,6 +66,12 @@ def test_period_dummies_have_no_error_by_period(cov_type):
     assert fit.bse.isna().all() and "and 6 more each rest on one or two periods of t" in warning
 
 
+def test_more_lags_than_any_series_has_are_refused():
+    data = panel().sort_values(["g", "t"])
+    with pytest.raises(ccvreg.NotApplicableError, match="more than maxlags=10 consecutive"):
+        fitted("y ~ x", data, groups="g", cov_type="hac-panel", maxlags=10)
+
+
 def test_a_difference_in_differences_of_two_clusters_has_no_error():
     data = panel().query("g < 2").assign(w=lambda d: (d.g == 1) * (d.t > 4) * 1)
     fit, found = fitted("y ~ w | g + t", data, groups="g")

@@ -181,7 +181,9 @@ def test_hat_blocks_applied_to_vectors(by_products, case, sizes):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("name", ["crossed", "two-way", "two crossed", "nested and crossed"])
-@pytest.mark.parametrize("sizes", [(6, 100, 160), (30, 20, 30)])
+@pytest.mark.parametrize(
+    "sizes", [(6, 100, 160), pytest.param((30, 20, 30), marks=pytest.mark.slow)]
+)
 def test_many_crossing_levels_of_which_some_lie_in_one_cluster(name, weighted, sizes):
     data, rng = panel(4, *sizes), np.random.default_rng(0)
     data["t"] = np.where(data.index % 9 == 0, 1000 + data.g, rng.integers(250, size=len(data)))

@@ -44,9 +44,17 @@ def _compute(name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, **given: A
     model = OLS(rows.resid * root, x, hasconst=False)
     model.pinv_wexog, model.df_resid, model.df_model = x.T, fit.df_resid, rank
     bread = np.linalg.inv(x.T @ x + np.diag(np.arange(n_columns) >= rank))
-    result = RegressionResults(
-        model, np.zeros(n_columns), bread, cov_type=name, cov_kwds=given | ids
-    )
+    try:
+        result = RegressionResults(
+            model, np.zeros(n_columns), bread, cov_type=name, cov_kwds=given | ids
+        )
+    except ValueError as error:
+        if "empty taking lags" not in str(error):
+            raise
+        raise NotApplicableError(
+            f"No series has more than maxlags={given['maxlags']} consecutive rows. Sort the rows "
+            "by group and time, or give fewer lags."
+        ) from error
     details = {key: value for key, value in result.cov_kwds.items() if key != "use_t"}
     if "n_groups" in vars(result):
         details["n_groups"] = result.n_groups
