@@ -49,7 +49,7 @@ def assumptions(analysis: Analysis) -> str:
         f"Design-based errors take the sample to hold {clusters} of the population's clusters "
         f"({q}) and {units} of their units ({p}), and each {unit or 'row'} to be assigned "
         f"{assigned(analysis.sums)}."
-    )
+    ) + " Of them, only CCV-BC uses the attributes." * (analysis.sums.attributes is not None)
 
 
 def assigned(sums: Sums) -> str:

@@ -39,6 +39,8 @@ class Errors:
     clusters: Mapping[str, int] = field(default_factory=dict)
     sampling: Sampling | None = None
     treatment: str = ""
+    assigned: str = ""
+    """How a design-based error takes the units to be assigned."""
     units: Mapping[str, int] = field(default_factory=dict)
     """The assignment unit with its count, where this covariance uses it."""
     remarks: tuple[str, ...] = ()
@@ -195,6 +197,7 @@ def _errors(inference: Inference) -> Errors:
         clusters=sums.cluster_counts,
         sampling=analysis.sampling if estimate.covered else None,
         treatment=(sums.dose or sums.treatment).description if estimate.covered else "",
+        assigned=notes.assigned(sums),
         units=units,
         remarks=tuple(map(str, general)),
         about_terms=about_terms,

@@ -171,10 +171,11 @@ class Legend:
         if not units:
             return []
         each = [f"each {unit}{self._in(at) * (len(units) > 1)}" for unit, at in units.items()]
+        ways = {errors.assigned for own in designs.values() for errors in own}
+        how = ways.pop() if len(ways) == 1 else "at random within its cluster or stratum"
         text = (
             "Design-based errors take the sample to hold a share q of the population's clusters "
-            f"and a share p of their units, and {listing(each)} to be assigned independently, "
-            "with one probability per cluster."
+            f"and a share p of their units, and {listing(each)} to be assigned {how}."
         )
         arms = _inverted({name: [e.treatment for e in own] for name, own in designs.items()})
         described = [(at, arm.removesuffix(".") + ".") for arm, at in arms.items()]

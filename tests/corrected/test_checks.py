@@ -1,12 +1,15 @@
 """What CCV-BC refuses, falls back from, or no longer needs to warn of."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 import samples
 from corrected.test_formulas import stratified, study
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 
 import ccvreg
@@ -173,3 +176,35 @@ def test_attributes_ask_for_p_and_for_rows():
     source = pytest.importorskip("polars").DataFrame(data.to_dict("list"))
     with pytest.raises(ccvreg.NotApplicableError, match="attributes needs the rows"):
         ccvreg.lazy.ols("y ~ w", source, groups="g", attributes="z")
+
+
+def test_notes_say_what_was_assigned_and_which_error_uses_attributes():
+    arms, doses = (
+        ccvreg.ols("y ~ w", study(5, dose=dose), attributes="z", **DESIGN).fit()
+        for dose in (False, True)
+    )
+
+    def words(shown):
+        return " ".join(str(shown).split())
+
+    assert "only CCV-BC uses the attributes" in words(arms.compare())
+    assert "assigned a dose independently" in words(ccvreg.table([doses], ["CCV-BC"]))
+    assert "at random within its cluster" in words(ccvreg.table([arms, doses], ["CCV-BC"]))
+
+
+@pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
+@given(st.integers(0, 10**6))
+def test_tiny_and_ragged_designs_get_an_error_or_a_reason(seed):
+    rng = np.random.default_rng(seed)
+    dose, effects, weights, strata, attributes, half = rng.random(6) < 0.5
+    data = study(seed, rng.integers(3, 14), (1, rng.integers(3, 16)), 2 * rng.random(), dose)
+    design = DESIGN | {"cluster_fraction": 1 - half / 2, "attributes": "z" if attributes else None}
+    design["assignment_strata"] = rng.integers(3, size=len(data)) if strata else None
+    formula = "y ~ w | g" if effects else "y ~ w"
+    model = ccvreg.wls(formula, data, weights=data.o ** (3 * weights), **design)
+    with suppress(ccvreg.InputError):
+        fit = model.fit(cov_type="CCV-BC")
+        usual = [model.fit(cov_type=name).bse["w"] for name in ("HC0", "CR0")]
+        if np.isfinite(usual).all():
+            assert min(usual) / 10 < fit.bse["w"] < 40 * max(usual)
+            assert 0 <= fit.pvalues["w"] <= 1

@@ -113,7 +113,7 @@ def _pooled(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
     if small.any():
         size = (lines.weight**2 - (1 - p) * lines.squares) / total**2
         signal = (lines.slope * lines.spread) ** 2 - lines.variances[2]
-        scaled = (lines.weight / (lines.weight - lines.squares / lines.weight + 1e-300)) ** 2
+        scaled = np.maximum(1 - 1 / lines.effective, 1e-12) ** -2
         less = (
             size[small].sum()
             * (signal * scaled)[small].sum()
