@@ -240,13 +240,10 @@ def _conventional(
     sums, found = analysis.sums, analysis.once(precision, matrix)
     rate, skewed = default_rate(sums, found, True), clusters_are_skewed(sums, matrix)
     advice = Advice("cluster", True, None, because, explanation, warnings)
-    if (
-        min(sums.clusters.effective_size, found.df + 2) >= MANY_CLUSTERS
-        and rate < 0.06
-        and not skewed
-    ):
+    df = found.df if max(found.alone) < 0 else 0  # One cluster cannot show its own noise.
+    if min(sums.clusters.effective_size, df + 2) >= MANY_CLUSTERS and rate < 0.06 and not skewed:
         return advice
-    corrected, enough = True, found.df >= least_df + 3 * (found.count - 1)
+    corrected, enough = True, df >= least_df + 3 * (found.count - 1)
     try:
         _ = verify and analysis.estimate("CR2")
         more = "The usual cluster error is too small with so few, which CR2 corrects."
@@ -260,7 +257,7 @@ def _conventional(
     if skewed and adequate and enough:
         because += " with skewed outcomes"
     # Failing every test by draws, CR2's errs on the safe side unless one cluster is all it has.
-    fallback = adequate or (corrected and found.df >= 3 and max(found.alone) < 0)
+    fallback = adequate or (corrected and df >= 3)
     tests = choose_tests(sums, matrix, found) if verify else (BY_UNITS,)
     return replace(advice, because=because, explanation=explanation, tests=tests, trusted=fallback)
 

@@ -8,6 +8,7 @@ from typing import Any
 from statsmodels.iolib import summary as first
 from statsmodels.iolib import summary2 as second
 
+from ccvreg._estimators.design_based.ccv import refit_seconds
 from ccvreg._estimators.design_based.common import Q_ASSUMED
 from ccvreg._estimators.design_based.tscb import LEAST_UNITS
 from ccvreg._inference import hypotheses, notes, registry
@@ -21,6 +22,7 @@ from ccvreg.exceptions import NotApplicableError
 
 _MAX_COMPARISONS = 6
 _MANY_CLUSTERS = 10_000
+_MOST_SECONDS = 2
 
 
 def extend(
@@ -109,11 +111,15 @@ def _comparisons(
 
 
 def _too_many_to_draw(inference: Inference) -> bool:
-    """Tell whether clusters are so many and so small that draws are slow, and add nothing."""
+    """Tell whether draws are slow, and add nothing: for tiny clusters, or very many regressors."""
     sums = inference.analysis.sums
-    if len(sums.cluster_counts) != 1 or sums.clusters.size <= _MANY_CLUSTERS:
+    if len(sums.cluster_counts) != 1:
         return False
-    return bool(sums.clusters.sizes[sums.clusters.size // 2] < LEAST_UNITS)
+    if sums.clusters.size > _MANY_CLUSTERS:
+        return bool(sums.clusters.sizes[sums.clusters.size // 2] < LEAST_UNITS)
+    with suppress(NotApplicableError):
+        return len(sums.fit.names) > 60 and refit_seconds(sums.cells) > _MOST_SECONDS
+    return False
 
 
 def _draws(name: str, inference: Inference) -> bool:

@@ -217,3 +217,22 @@ def test_the_overall_f_ignores_dummies_that_the_effects_wipe_out():
     )
     assert wiped.fit().fvalue == pytest.approx(plain.fit().fvalue)
     assert "F-statistic" in str(wiped.fit(cov_type="auto").summary())
+
+
+@pytest.mark.parametrize("n_treated", [1, 5])
+def test_a_few_treated_rows_in_one_cluster_give_no_false_certainty(n_treated):
+    data = trial(40, 0, size=30).assign(w=lambda d: 1 * (d.index < n_treated))
+    fit = ccvreg.ols("y ~ w + x", data, groups="g").fit(cov_type="auto")
+    assert not fit.pvalues["w"] < 0.01
+
+
+def test_a_summary_leaves_out_refits_of_hundreds_of_dummies_and_a_fit_announces_them(monkeypatch):
+    data = trial(50, 0, size=60).assign(w=lambda d: d.index % 2, s=lambda d: d.index % 201)
+    model = ccvreg.ols("y ~ w + C(s)", data, groups="g", cluster_fraction=1)
+    shown = str(model.fit().summary())
+    assert "\nCCV-BC " in shown and "\nCCV " not in shown
+    monkeypatch.setattr("ccvreg._common.progress._PATIENCE", 1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "CCV refits")
+        with pytest.raises(ccvreg.CcvregWarning, match="CCV refits 202 regressors"):
+            model.fit(cov_type="CCV")

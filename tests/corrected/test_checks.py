@@ -163,8 +163,8 @@ def test_attributes_may_be_text_or_missing_and_follow_the_kept_rows():
     data = data.assign(kind=np.where(data.z > 0, "high", "low"), y=data.y.where(data.index % 9 > 0))
     data["some"] = data.z.where(data.index % 4 > 0)
     plain = fitted("y ~ w | g", data)[0]
-    for given in ("kind", "some", data.z.to_numpy(), data[["z", "kind"]][::-1]):
-        fit, found = fitted("y ~ w | g", data, attributes=given)
+    for traits in ("kind", "some", data.z.to_numpy(), data[["z", "kind"]][::-1]):
+        fit, found = fitted("y ~ w | g", data, attributes=traits)
         assert fit.nobs == plain.nobs and fit.bse["w"] < plain.bse["w"] and not found
     later = ccvreg.ols("y ~ w | g", data, **DESIGN).fit(cov_type="CCV-BC", attributes=["z", "kind"])
     assert later.bse["w"] == approx(fit.bse["w"])

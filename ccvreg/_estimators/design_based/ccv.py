@@ -9,7 +9,7 @@ import numpy as np
 from ccvreg._arrays.kernels import spans
 from ccvreg._arrays.matrices import flip, outer_sum
 from ccvreg._common import options
-from ccvreg._common.progress import progress
+from ccvreg._common.progress import announce, progress
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
@@ -75,6 +75,8 @@ def _random_splits(
         source = _split_units if cells.has_rows else _split_counts
         return np.concatenate(list(source(cells, n_splits, False, rng))), n_splits
     source = _split_units if cells.has_rows and _refit_matters(cells) else _split_counts
+    work = f"CCV refits {cells.target.shape[1]:,} regressors on every split"
+    announce(refit_seconds(cells), work, "Use CCV-BC, or absorb the dummies after '|'.")
     batch = int(np.clip(20_000 // len(cells.count), 4, 32))
     draws: list[Array] = []
     for _ in range(_MAX_PAIRS // batch):
@@ -83,6 +85,13 @@ def _random_splits(
             break
     pairs = np.concatenate(draws)
     return pairs, 2 * len(pairs)
+
+
+def refit_seconds(cells: CellSums) -> float:
+    """Guess how long the default spends on refitting its splits."""
+    if cells.fixed_effects or not (cells.has_rows and _refit_matters(cells)):
+        return 0
+    return 3e-8 * float(cells.sizes.sum()) * cells.target.shape[1] ** 2
 
 
 def _refit_matters(cells: CellSums) -> bool:

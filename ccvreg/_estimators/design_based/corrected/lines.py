@@ -23,7 +23,8 @@ class Lines:
         """The influence of a unit is this times ω x û."""
         self.sums, self.size = clusters.scores @ loading / self.scale, clusters.size
         x, resid, at = rows.x @ (loading / self.scale), rows.resid, clusters.codes
-        weights, self.count, inside = rows.weights, clusters.sizes, np.zeros(self.size)
+        weights, self.count = rows.weights, clusters.sizes
+        inside: Array | float = 0.0
         if units is not None:
             table = np.column_stack([np.ones(len(x)), x, resid, x * resid])
             weights, *totals = group_sum(table, units.codes, units.size, weights).T
