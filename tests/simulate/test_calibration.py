@@ -77,6 +77,8 @@ def test_broken_designs_are_right_or_name_the_cause(name):
             assert row.ratio > 0.9 - 2 * row.ratio_mc_error, row
         elif row.cov_type == "advice":
             assert row.warned == 1 or "CCV" not in row.note, row
+        elif row.cov_type == "CCV-BC" and "pairs" in name:
+            assert row.warned == 0, row  # It has a form for pairs.
         else:
             assert row.warned == 1, row
             assert case.cause in row.note
