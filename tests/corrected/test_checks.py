@@ -20,6 +20,7 @@ DESIGN = {"groups": "g", "treatment": "w", "cluster_fraction": 1, "unit_fraction
 def fitted(formula, data, cov_type="CCV-BC", **design):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)  # Those of old pandas.
         fit = ccvreg.ols(formula, data, **DESIGN | design).fit(cov_type=cov_type)
     return fit, " ".join(str(each.message) for each in caught)
 
