@@ -57,8 +57,7 @@ def checked(sums: Sums, estimate: Estimate, partitions: Sequence[Units]) -> Esti
     """Mark the errors that are zero, and say which terms rest on a unit of the `partitions`."""
     if sums.fits_exactly:
         return estimate
-    fit, variances = sums.fit, np.diag(estimate.cov)
-    lengths = np.einsum("kr,kr->k", fit.basis, fit.basis)
+    fit, variances, lengths = sums.fit, np.diag(estimate.cov), sums.fit.lengths
     known = fit.identified & (lengths > 0)
     ratios = variances[known] / lengths[known]
     floor = _ROUNDING * ratios[np.isfinite(ratios)].max(initial=sums.ssr / fit.n_rows)
@@ -90,7 +89,7 @@ def _cluster_dummies(sums: Sums, partitions: Sequence[Units]) -> set[int]:
     if not (clustered and sums.clusters.has_dummies):
         return set()
     between = ((sums.fit.basis @ sums.clusters.directions[0]) ** 2).sum(axis=1)
-    mostly = between > 0.5 * (sums.fit.basis**2).sum(axis=1)
+    mostly = between > 0.5 * sums.fit.lengths
     return set(np.flatnonzero(mostly).tolist()) - set(sums.slopes[:1])
 
 

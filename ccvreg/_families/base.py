@@ -54,6 +54,11 @@ class Regression:
     def identified(self) -> Array:
         return np.asarray(~self.null.any(axis=1))
 
+    @property
+    def lengths(self) -> Array:
+        """[K]. The squared lengths of the rows of `basis`: the diagonal of the inverse of X'WX."""
+        return np.einsum("kr,kr->k", self.basis, self.basis)
+
     def estimable(self, contrasts: Array) -> Array:
         """Tell for each row of `contrasts` [q, K] whether the data determine it."""
         leak = np.abs(contrasts @ self.null)

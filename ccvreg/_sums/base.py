@@ -145,6 +145,16 @@ class ClusterSums(ABC):
         """[G, r]. Σ ω x."""
         return group_sum(self.rows.x, self.codes, self.size, self.rows.weights)
 
+    @cached_property
+    def coarser(self) -> Array | None:
+        """[G]. Codes of the finest absorbed effect that holds whole clusters, if there is one."""
+        held = [effect for effect in self.rows.absorbed if is_nested(self.rows.groups[0], effect)]
+        if not held:
+            return None
+        codes = np.zeros(self.size, dtype=np.intp)
+        codes[self.codes] = max(held, key=lambda effect: effect.size).codes
+        return codes
+
     @abstractmethod
     def grams(self) -> Iterator[tuple[slice, Array]]:
         """Yield Σ ω x x' [g, r, r] for consecutive runs of clusters, of bounded size."""
@@ -197,17 +207,14 @@ class CellSums(ABC):
         self.fixed_effects = clusters.has_effects or constant.shape[1] >= clusters.size
         self.within = varying if self.fixed_effects else np.eye(x_total.shape[1])
         """[r + c, r]. The map to the basis here, from the working basis and those columns."""
-        self.target = sums.fit.basis[list(sums.treatment.columns)]
-        self.target = self.target @ self.within[: self.target.shape[1]]
+        self._loadings = sums.fit.basis[list(sums.treatment.columns)]
+        self.target = self._loadings @ self.within[: self._loadings.shape[1]]
         self.cluster_regressors = x_total @ constant / clusters.weight_sum[:, None]
         """[G, k]. A basis of the regressors that are constant within clusters."""
-        self.coarser = np.zeros(clusters.size, dtype=np.intp)
-        """[G]. Codes of the finest absorbed effect that holds whole clusters, if there is one."""
-        held = [e for e in rows.absorbed if not self.fixed_effects and is_nested(rows.groups[0], e)]
-        if held:
-            self.coarser[clusters.codes] = max(held, key=lambda effect: effect.size).codes
+        coarser = None if self.fixed_effects else clusters.coarser
+        self.coarser = np.zeros(clusters.size, dtype=np.intp) if coarser is None else coarser
+        """[G]. The clusters' `coarser` codes; zero if there are none, or with cluster effects."""
         self._clusters, self._strata, self._blocks = clusters, sums.strata, sums.blocks
-        self._loadings = sums.fit.basis[list(sums.treatment.columns)]
 
     @property
     @abstractmethod
@@ -369,8 +376,7 @@ class Sums(ABC):
     @property
     def fits_exactly(self) -> bool:
         """Whether the residuals are only rounding error, on which any test would be noise."""
-        fit = self.fit
-        lengths = np.einsum("kr,kr->k", fit.basis, fit.basis)
+        fit, lengths = self.fit, self.fit.lengths
         known = fit.identified & (lengths > 0)
         explained = np.max(fit.params[known] ** 2 / lengths[known], initial=0)  # A lower bound.
         return bool(fit.df_resid <= 0 or self.ssr <= 1e-24 * explained)

@@ -74,7 +74,7 @@ def _random_splits(
     if n_splits is not None:
         source = _split_units if cells.has_rows else _split_counts
         return np.concatenate(list(source(cells, n_splits, False, rng))), n_splits
-    source = _split_units if cells.has_rows and _refit_matters(cells) else _split_counts
+    source = _split_units if _refits(cells) else _split_counts
     work = f"CCV refits {cells.target.shape[1]:,} regressors on every split"
     announce(refit_seconds(cells), work, "Use CCV-BC, or absorb the dummies after '|'.")
     batch = int(np.clip(20_000 // len(cells.count), 4, 32))
@@ -89,16 +89,18 @@ def _random_splits(
 
 def refit_seconds(cells: CellSums) -> float:
     """Guess how long the default spends on refitting its splits."""
-    if cells.fixed_effects or not (cells.has_rows and _refit_matters(cells)):
+    if cells.fixed_effects or not _refits(cells):
         return 0
     return 3e-8 * float(cells.sizes.sum()) * cells.target.shape[1] ** 2
 
 
-def _refit_matters(cells: CellSums) -> bool:
-    """Tell whether refitting on half the sample may move the result by as much as its noise.
+def _refits(cells: CellSums) -> bool:
+    """Tell whether refitting on half the sample is possible, and may matter as much as seed noise.
 
     The effect is of the order of regressors / units and of 1 / clusters.
     """
+    if not cells.has_rows:
+        return False
     n_units, rank = int(cells.sizes.sum()), cells.target.shape[1]
     many_clusters = n_units**2 >= 10 * (cells.sizes.astype(float) ** 2).sum()
     if n_units * rank**2 > (2e6 if n_units > 30 * rank and many_clusters else 2e9):

@@ -59,7 +59,7 @@ def _for_dose(sums: Sums, sampling: Sampling) -> TreatmentVariance:
         raise UseCluster("its form for doses takes no strata within clusters")
     parts, scale = dose_variance(sums, sums.dose.main, sampling)
     n_effects = sums.clusters.size if sums.clusters.has_effects else 1
-    units = sums.as_rows.units
+    units = sums.units_of_rows
     factor = _inflation(sums, n_effects, sums.fit.n_rows if units is None else units.size)
     return _of(parts, sampling, scale * factor, " for a dose")
 

@@ -47,8 +47,8 @@ class TreatmentVariance:
     """[T]. If it allows for what fitting costs: its own degrees of freedom."""
 
     def less(self, gain: Array, method: str, notes: tuple[Note, ...]) -> TreatmentVariance:
-        changes = {"method": self.method + method, "notes": (*self.notes, *notes)}
-        return replace(self, variance=self.variance - gain, **changes)  # type: ignore[arg-type]
+        variance, notes = self.variance - gain, (*self.notes, *notes)
+        return replace(self, variance=variance, method=self.method + method, notes=notes)
 
 
 class UseCluster(Exception):

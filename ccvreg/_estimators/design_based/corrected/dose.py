@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccvreg._arrays.grouping import is_nested
-from ccvreg._arrays.kernels import representatives
 from ccvreg._arrays.matrices import outer_sum
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
@@ -72,12 +70,9 @@ def dose_variance(sums: Sums, column: int, sampling: Sampling) -> tuple[Parts, f
 
 def _level_leverage(sums: Sums) -> Array:
     """Return the share [G] of each cluster's mean error that the fit takes up."""
-    clusters, rows = sums.clusters, sums.rows
+    clusters = sums.clusters
     leverage = (clusters.x_total**2).sum(axis=1) / clusters.weight_sum
-    held = [effect for effect in rows.absorbed if is_nested(rows.groups[0], effect)]
-    if held:
-        level = max(held, key=lambda effect: effect.size).codes
-        level = level[representatives(clusters.codes, clusters.size)]
+    if (level := clusters.coarser) is not None:
         leverage += clusters.weight_sum / np.bincount(level, clusters.weight_sum)[level]
     return np.minimum(leverage, 0.9)
 
@@ -89,12 +84,11 @@ def _within(lines: Lines, usable: Array, squares: Array, undone: Array, p: float
     size = (lines.weight - lines.squares / lines.weight)[paired]
     variance = lines.spread[paired] / size
     fourth = lines.fourth[paired] / size * n / (n - 1)
-    weights = n / n.sum()
+    weights, overlap = n / n.sum(), (n - 3) / (n * (n - 1))
     for _ in range(3):
         mean = weights @ variance
         kurtosis = max(n @ fourth / n.sum() / mean**2, 1)
-        by_chance = kurtosis / n - (n - 3) / (n * (n - 1))
-        steady = 1 - (n - 3) / (n * (n - 1))
+        by_chance, steady = kurtosis / n - overlap, 1 - overlap
         spread = fit_spread((variance / mean - 1) ** 2, by_chance, steady, n, weights)
         weights = spread.weights
     share = np.zeros(lines.size)

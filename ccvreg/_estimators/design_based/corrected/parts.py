@@ -26,8 +26,8 @@ class Parts:
     shares: Array
     """[G]. Each cluster's weight in the estimate."""
 
-    def variance(self, q: float, inflation: float = 1) -> Array:
-        return inflation * (q * (self.noise + self.assigned) + (1 - q) * self.clusters)
+    def variance(self, q: float) -> Array:
+        return q * (self.noise + self.assigned) + (1 - q) * self.clusters
 
     def df(self, q: float) -> Array:
         """Apply Satterthwaite's rule to each coefficient [T]."""
