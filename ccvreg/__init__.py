@@ -13,6 +13,7 @@ from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import (
     AssumptionWarning,
+    BiasWarning,
     CcvregWarning,
     ConvergenceError,
     CovarianceWarning,
@@ -21,11 +22,24 @@ from ccvreg.exceptions import (
     FewClustersWarning,
     InputError,
     NotApplicableError,
+    SeparationWarning,
     UnknownOptionError,
 )
 from ccvreg.levels import LevelComparison
-from ccvreg.model import CausalClusterOLS, CausalClusterWLS, ols, wls
+from ccvreg.model import (
+    CausalClusterGLM,
+    CausalClusterOLS,
+    CausalClusterWLS,
+    clogit,
+    glm,
+    logit,
+    ols,
+    poisson,
+    probit,
+    wls,
+)
 from ccvreg.model._convert import get_robustcov_results
+from ccvreg.results import MarginalEffects, Ratios
 from ccvreg.tables import Table, table
 
 if _typing.TYPE_CHECKING:
@@ -34,6 +48,8 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "AssumptionWarning",
+    "BiasWarning",
+    "CausalClusterGLM",
     "CausalClusterOLS",
     "CausalClusterWLS",
     "CcvregWarning",
@@ -46,11 +62,19 @@ __all__ = [
     "FewClustersWarning",
     "InputError",
     "LevelComparison",
+    "MarginalEffects",
     "NotApplicableError",
+    "Ratios",
+    "SeparationWarning",
     "Table",
     "UnknownOptionError",
+    "clogit",
     "get_robustcov_results",
+    "glm",
+    "logit",
     "ols",
+    "poisson",
+    "probit",
     "table",
     "wls",
 ]

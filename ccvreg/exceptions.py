@@ -7,6 +7,7 @@ Every warning points at the caller's line and can be filtered by class::
 
 __all__ = [
     "AssumptionWarning",
+    "BiasWarning",
     "CcvregWarning",
     "ConvergenceError",
     "CovarianceWarning",
@@ -15,6 +16,7 @@ __all__ = [
     "FewClustersWarning",
     "InputError",
     "NotApplicableError",
+    "SeparationWarning",
     "UnknownOptionError",
 ]
 
@@ -32,7 +34,7 @@ class UnknownOptionError(InputError, TypeError):
 
 
 class ConvergenceError(InputError):
-    """Absorbing several fixed effects did not converge."""
+    """A fit, or the absorbing of several fixed effects, did not converge."""
 
 
 class CcvregWarning(UserWarning):
@@ -57,3 +59,11 @@ class CovarianceWarning(CcvregWarning):
 
 class DataWarning(CcvregWarning):
     """Something in the data or the call is probably not what was meant."""
+
+
+class SeparationWarning(DataWarning):
+    """Rows were dropped because the model predicts their outcomes perfectly."""
+
+
+class BiasWarning(CcvregWarning):
+    """The estimates themselves are biased, which no standard error can mend."""

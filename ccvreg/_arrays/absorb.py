@@ -42,20 +42,14 @@ def absorb(table: Array, effects: Sequence[Grouping], weights: Array | None) -> 
     means = table.mean(axis=0) if weights is None else weights @ table / weights.sum()
     table -= means
     spread = _spread(table)
-    largest, *others = sorted(effects, key=lambda effect: -effect.size)
-    if others:
-        reduced, iterative = Reduced(largest, others, weights), is_iterative(effects)
-        _remove_several(table, reduced, largest, others, weights, spread if iterative else None)
-        left = _spread(table)
-        if (again := left < (0.01 if iterative else 1e-4) * spread).any():
-            part = table[:, again]  # What is left of these may be only the solver's error.
-            scale = left[again] if iterative else None
-            _remove_several(part, reduced, largest, others, weights, scale)
-            table[:, again], left[again] = part, _spread(part)
-    else:
-        totals = group_sum(table, largest.codes, largest.size, weights)
-        _subtract(table, largest, totals / np.bincount(largest.codes, weights)[:, None])
-        left = _spread(table)
+    projection = Projection(effects, weights)
+    projection.remove(table, spread)
+    left = _spread(table)
+    again = left < (0.01 if projection.iterative else 1e-4) * spread
+    if len(effects) > 1 and again.any():
+        part = table[:, again]  # What is left of these may be only the solver's error.
+        projection.remove(part, left[again])
+        table[:, again], left[again] = part, _spread(part)
     table[:, left <= 1e-10 * spread + 1e-15 * np.abs(means)] = 0
     return means
 
@@ -64,33 +58,52 @@ def _spread(table: Array) -> Array:
     return np.sqrt(np.einsum("np,np->p", table, table) / len(table))
 
 
-def _subtract(table: Array, effect: Grouping, values: Array) -> None:
-    for column, levels in zip(table.T, np.ascontiguousarray(values.T), strict=True):
-        for rows in chunks(len(table)):
-            column[rows] -= levels.take(effect.codes[rows], mode="clip")
+class Projection:
+    """The weighted regression on `effects`. Sums and solutions have an array for each of them."""
 
+    def __init__(self, effects: Sequence[Grouping], weights: Array | None) -> None:
+        self.effects = sorted(effects, key=lambda effect: -effect.size)
+        self.iterative, self._weights = is_iterative(effects), weights
+        largest, *others = self.effects
+        self._reduced = Reduced(largest, others, weights) if others else None
+        self._weight_sum = (
+            self._reduced.weight_sum if self._reduced else np.bincount(largest.codes, weights)
+        )[:, None]
 
-def _remove_several(
-    table: Array,
-    reduced: Reduced,
-    largest: Grouping,
-    others: Sequence[Grouping],
-    weights: Array | None,
-    spread: Array | None,
-) -> None:
-    """Solve directly, or by iteration to a share of the columns' `spread`, and subtract."""
-    weight_sum = reduced.weight_sum[:, None]
-    means = group_sum(table, largest.codes, largest.size, weights) / weight_sum
-    right = np.vstack([group_sum(table, e.codes, e.size, weights) for e in others])
-    right -= reduced.link.T @ means
-    if spread is None:
-        solution = reduced.root @ (reduced.root.T @ right)
-    else:
-        solution = reduced.iterate(right, spread * np.sqrt(weight_sum.sum()))
-    ends = np.cumsum([effect.size for effect in others])
-    for effect, part in zip(others, np.split(solution, ends[:-1]), strict=True):
-        _subtract(table, effect, part)
-    _subtract(table, largest, means - reduced.link @ solution / weight_sum)
+    def totals(self, table: Array, scale: Array | None) -> list[Array]:
+        """Sum the columns of `table`, times `scale`, by level."""
+        return [group_sum(table, effect.codes, effect.size, scale) for effect in self.effects]
+
+    def solve(self, totals: Sequence[Array], spread: Array) -> list[Array]:
+        """Return the levels' values. Iterations stop at a tiny share of the columns' `spread`."""
+        means, reduced = totals[0] / self._weight_sum, self._reduced
+        if reduced is None:
+            return [means]
+        right = np.vstack(totals[1:]) - reduced.link.T @ means
+        if self.iterative:
+            solution = reduced.iterate(right, spread * np.sqrt(self._weight_sum.sum()))
+        else:
+            solution = reduced.root @ (reduced.root.T @ right)
+        ends = np.cumsum([effect.size for effect in self.effects[1:]])
+        return [means - reduced.link @ solution / self._weight_sum, *np.split(solution, ends[:-1])]
+
+    def subtract(self, table: Array, levels: Sequence[Array]) -> None:
+        """Take the `levels` that each row is in from `table`, in place."""
+        for effect, values in reversed(list(zip(self.effects, levels, strict=True))):
+            for column, own in zip(table.T, np.ascontiguousarray(values.T), strict=True):
+                for rows in chunks(len(table)):
+                    column[rows] -= own.take(effect.codes[rows], mode="clip")
+
+    def remove(self, table: Array, spread: Array) -> None:
+        """Replace the columns of `table` by their residuals."""
+        self.subtract(table, self.solve(self.totals(table, self._weights), spread))
+
+    def fitted(self, products: Array) -> Array:
+        """Return the fitted values of the columns whose `products` with the weights are given."""
+        totals, out = self.totals(products, None), np.zeros(products.shape, order="F")
+        spread = np.abs(products).sum(axis=0) / self._weight_sum.sum()
+        self.subtract(out, [-values for values in self.solve(totals, spread)])
+        return out
 
 
 def predict_effects(effects: Sequence[Grouping], total: Array, codes: Sequence[Array]) -> Array:

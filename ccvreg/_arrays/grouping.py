@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ccvreg._arrays.kernels import is_constant_within
+from ccvreg._arrays.kernels import compact, is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._storage import storable
 
@@ -19,6 +19,11 @@ class Grouping:
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    def on(self, rows: Array | slice) -> "Grouping":
+        """Keep some `rows`, none of them missing, and the labels that they use."""
+        codes, used = compact(self.codes[rows], self.size)
+        return Grouping(self.name, codes, self.labels[used])
 
 
 def is_nested(inner: Grouping, outer: Grouping) -> bool:

@@ -27,6 +27,30 @@ def chunks(n_rows: int, n_groups: int = 1) -> Iterator[slice]:
     return spans(n_rows, 1, max(_CHUNK, 16 * n_groups))
 
 
+def like_sized(sizes: Array, width: float, budget: int = WORK_SIZE) -> list[slice]:
+    """Cut groups, whose `sizes` ascend, into runs that `pad` with little waste and within `budget`.
+
+    A row takes `width` numbers.
+    """
+    start, runs = 0, []
+    while start < len(sizes):
+        alike = int(np.searchsorted(sizes, 1.5 * sizes[start], side="right"))
+        stop = min(alike, start + max(1, int(budget // (int(sizes[alike - 1]) * width))))
+        runs.append(slice(start, stop))
+        start = stop
+    return runs
+
+
+def pad(values: Array, sizes: Array) -> Array:
+    """Stack consecutive groups of rows as [groups, largest size, ...], filled with zeros."""
+    longest = int(sizes.max())
+    if sizes.min() == longest:
+        return values.reshape(len(sizes), longest, *values.shape[1:])
+    out = np.zeros((len(sizes), longest, *values.shape[1:]))
+    out[np.arange(longest) < sizes[:, None]] = values
+    return out
+
+
 def joined(parts: Sequence[_Arrays]) -> _Arrays:
     """Concatenate, field by field, dataclasses whose fields are arrays or None."""
     columns = zip(*(vars(part).values() for part in parts), strict=True)

@@ -101,3 +101,31 @@ def repair_indefinite(covariance: Array, fallback: Array) -> tuple[Array, Array]
     correlation = (vectors * np.maximum(values, 0)) @ vectors.T
     scale /= np.sqrt(np.diag(correlation))
     return correlation * np.outer(scale, scale), replaced
+
+
+def gram_root(gram: Array, cross: Array) -> tuple[Array, Array]:
+    """Return F [g, m, P] and e [g, m] with F'F = `gram` and F'e = `cross`.
+
+    This is Cholesky's method with pivoting, which stops at the largest rank in the batch.
+    """
+    count, size = cross.shape
+    root, resid = np.zeros((count, size + 1, size)), np.zeros((count, size + 1))
+    left = np.einsum("gii->gi", gram).copy()
+    floor = 1e-14 * left.max(axis=1, initial=0)
+    each, rank = np.arange(count), 0
+    while rank < size:
+        pivot = left.argmax(axis=1)
+        live = left[each, pivot] > floor
+        if not live.any():
+            break
+        length = np.sqrt(np.where(live, left[each, pivot], 1))
+        above = root[each, :rank, pivot]
+        row = gram[each, pivot] - np.einsum("gj,gjp->gp", above, root[:, :rank])
+        # No entry can exceed the pivot, unless both are rounding error.
+        root[:, rank] = np.clip(row / length[:, None] ** 2, -1, 1) * (live * length)[:, None]
+        explained = np.einsum("gj,gj->g", above, resid[:, :rank])
+        resid[:, rank] = (cross[each, pivot] - explained) * live / length
+        left -= root[:, rank] ** 2
+        left[each, pivot] = 0
+        rank += 1
+    return root[:, : max(rank, 1)].copy(), resid[:, : max(rank, 1)]

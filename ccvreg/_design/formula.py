@@ -20,7 +20,7 @@ from ccvreg._common.snapshot import snapshot
 from ccvreg._common.types import Array
 from ccvreg._design import columns, terms, transforms
 from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._design.sample import Sample
+from ccvreg._design.sample import Sample, Takes
 from ccvreg._notes import Note, emit, suggestion, warn
 from ccvreg.exceptions import DataWarning, InputError
 
@@ -91,7 +91,7 @@ def build(
     missing: str,
     eval_env: Any,
     arguments: Mapping[str, Any],
-    weighted: bool,
+    takes: Takes,
 ) -> Built:
     if not isinstance(formula, str | patsy.ModelDesc):
         raise InputError(f"formula must be text such as 'y ~ w + x', not {type(formula).__name__}.")
@@ -103,7 +103,7 @@ def build(
     names = {*words(formula), *(each for each in arguments.values() if isinstance(each, str))}
     frame = snapshot(frame, names)
     drop = missing == "drop"
-    sample = Sample.read(RowMap.of_frame(frame, subset), arguments, weighted, drop)
+    sample = Sample.read(RowMap.of_frame(frame, subset), arguments, takes, drop)
     if effects:
         sample = sample.absorbing(effects, drop)
     variables = {
@@ -144,7 +144,7 @@ def build(
     sample = replace(sample, design=design, terms=found)
     endog, exog = (
         part if (part.dtypes == np.float64).all() else part.astype(float)
-        for part in (_one_outcome(endog), exog)
+        for part in (_outcome(endog, takes.outcomes), exog)
     )
     return Built(endog, exog, _without(spec, recipe["drop_cols"]), sample, recipe)
 
@@ -290,11 +290,11 @@ def _on_rows(name: str, value: Any, rows: RowMap, index: pd.Index) -> Any:
     return rows.take(value)
 
 
-def _one_outcome(endog: pd.DataFrame) -> pd.DataFrame:
+def _outcome(endog: pd.DataFrame, most: int) -> pd.DataFrame:
     names = list(endog.columns)
     if len(names) == 2 and names[0].endswith("[False]") and names[1].endswith("[True]"):
         return endog[names[1:]].set_axis([names[1].removesuffix("[True]")], axis=1)
-    if len(names) > 1:
+    if len(names) > most or (len(names) > 1 and names[0].endswith("]")):
         raise InputError(
             f"The outcome must be one numeric column, but it has {len(names):,}, such as "
             f"{names[0]!r}. Fit one outcome at a time."

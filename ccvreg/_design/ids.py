@@ -65,8 +65,7 @@ def _dense_integers(values: Any) -> tuple[Array, Array] | None:
 
 def restrict(grouping: Grouping, mask: Array | None) -> Grouping:
     """Keep the rows in `mask`, none of them missing, and the labels that they use."""
-    codes, used = compact(grouping.codes if mask is None else grouping.codes[mask], grouping.size)
-    return Grouping(grouping.name, codes, grouping.labels[used])
+    return grouping.on(slice(None) if mask is None else mask)
 
 
 def cross(name: str, parts: Sequence[Grouping]) -> Grouping:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,16 @@ _SMALL = 20_000_000
 """Bytes so few that it is not worth asking the system for them."""
 
 
+@dataclass(frozen=True)
+class Takes:
+    """What a kind of model takes beside its regressors and the design."""
+
+    numbers: tuple[str, ...] = ()
+    """Arguments with a number for each row, such as ``weights`` and ``offset``."""
+    outcomes: int = 1
+    """The most columns of the outcome."""
+
+
 @storable
 @dataclass(frozen=True)
 class Sample:
@@ -37,38 +47,49 @@ class Sample:
     weights: Array | None = None
     terms: tuple[Term, ...] = ()
     """In the order written. Empty without a formula."""
+    numbers: Mapping[str, tuple[str, Array]] = field(default_factory=dict)
+    """The name and the values of each other argument that has a number for each row."""
 
     @classmethod
-    def read(cls, rows: RowMap, arguments: Mapping[str, Any], weighted: bool, drop: bool) -> Sample:
+    def read(cls, rows: RowMap, arguments: Mapping[str, Any], takes: Takes, drop: bool) -> Sample:
         """Read a model's arguments. Leave out rows of zero weight and, if `drop`, without ids."""
         given = canonical(arguments)
-        valid = (*DESIGN, "fixed_effects", *(["weights"] if weighted else []))
+        valid = (*DESIGN, "fixed_effects", *takes.numbers)
         reject_unknown(given, valid, "The model")
         if rows.size == 0:
             raise InputError("The data have no rows. Check the file, the filter or subset=.")
         design = Design().reading(given, rows).absorbing(given.get("fixed_effects", False), rows)
-        return cls(
-            rows, design, _weights(given.get("weights", 1), rows) if weighted else None
-        )._valid(drop)
+        numbers = {
+            name: read_numbers(given[name], name, rows) for name in takes.numbers if name in given
+        }
+        weights = numbers.pop("weights", ("", None))[1]
+        return cls(rows, design, weights, numbers=numbers)._valid(drop)
 
     def absorbing(self, names: list[str], drop: bool) -> Sample:
         return replace(self, design=self.design.absorbing(names, self.rows))._valid(drop)
 
     def _valid(self, drop: bool) -> Sample:
         sample, way_out = self, "Pass missing='drop'"
-        if sample.weights is not None and not drop and np.isnan(sample.weights).any():
-            count = counted(np.isnan(sample.weights).sum(), "row")
-            raise InputError(f"weights is missing in {count}. {way_out}, or drop them first.")
         if not drop:
+            for name, values in (("weights", self.weights), *self.numbers.values()):
+                if values is not None and (gaps := np.isnan(values).sum()):
+                    count = counted(gaps, "row")
+                    raise InputError(
+                        f"{name} is missing in {count}. {way_out}, or drop them first."
+                    )
             sample.design.refuse_missing(way_out)
         missing = sample.design.missing()
         sample = (
-            sample._keep(None)
-            if missing is None
-            else sample.without(missing[0], f"no {missing[1]}")
+            sample.keep(None) if missing is None else sample.without(missing[0], f"no {missing[1]}")
         )
         if sample.weights is not None:
             sample = sample.without(~(sample.weights > 0), "a zero or missing weight")
+        for what, (name, _) in self.numbers.items():
+            values, is_weight = sample.numbers[what][1], what.endswith("weights")
+            absent = ~(values > 0) if is_weight else np.isnan(values)
+            sample = sample.without(
+                absent, "a zero or missing weight" if is_weight else f"no {name}"
+            )
         return sample
 
     def without(self, dropped: Array, reason: str) -> Sample:
@@ -77,7 +98,7 @@ class Sample:
             return self
         if dropped.all():
             raise InputError(f"No rows are left: every one has {reason}.")
-        sample = self._keep(~dropped)
+        sample = self.keep(~dropped)
         note = Note(f"Dropped {counted(dropped.sum(), 'row')} with {reason}.")
         return replace(sample, design=sample.design.noting(note))
 
@@ -94,34 +115,40 @@ class Sample:
                 "or use ccvreg.lazy.ols."
             )
 
-    def _keep(self, mask: Array | None) -> Sample:
+    def keep(self, mask: Array | None) -> Sample:
+        """Keep the rows that `mask` marks, or lists by position."""
         design = self.design.restrict(mask)
         if mask is None:
             return replace(self, design=design)
         weights = None if self.weights is None else self.weights[mask]
-        return replace(self, rows=self.rows.keep(mask), design=design, weights=weights)
+        numbers = {what: (name, values[mask]) for what, (name, values) in self.numbers.items()}
+        rows = self.rows.keep(mask)
+        return replace(self, rows=rows, design=design, weights=weights, numbers=numbers)
 
 
-def _weights(value: Any, rows: RowMap) -> Array:
+def read_numbers(value: Any, what: str, rows: RowMap) -> tuple[str, Array]:
+    """Read the argument `what`. Weights must not be negative, and an exposure must be positive."""
     scalar = np.ndim(value) == 0 and not isinstance(value, str)
-    name, values = (
-        ("weights", np.full(rows.size, value)) if scalar else rows.column(value, "weights")
-    )
+    name, values = (what, np.full(rows.size, value)) if scalar else rows.column(value, what)
     try:
-        weights = pd.Series(values).to_numpy(dtype=float, na_value=np.nan, copy=True)
+        numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
-        raise InputError(f"The weights must be numbers, but {name} is not ({error}).") from error
-    bad = (weights < 0) | np.isinf(weights)
+        raise InputError(f"The {what} must be numbers, but {name} is not ({error}).") from error
+    bad, rule = np.isinf(numbers), f"The {what} must be finite"
+    if what.endswith("weights"):
+        bad, rule = bad | (numbers < 0), "Weights must be finite and not negative"
+    elif what == "exposure":
+        bad, rule = bad | (numbers <= 0), f"{rule} and positive"
     if bad.any():
         raise InputError(
-            f"Weights must be finite and not negative, but {name} is {weights[bad][0]:g} in "
-            f"{counted(bad.sum(), 'row')}. Correct or drop them."
+            f"{rule}, but {name} is {numbers[bad][0]:g} in {counted(bad.sum(), 'row')}. "
+            "Correct or drop them."
         )
-    return weights
+    return name, numbers
 
 
 def from_arrays(
-    endog: Any, exog: Any, missing: str, arguments: Mapping[str, Any], weighted: bool
+    endog: Any, exog: Any, missing: str, arguments: Mapping[str, Any], takes: Takes
 ) -> tuple[Any, Any, Sample]:
     """Return the outcome and regressors on the rows in use, and their `Sample`."""
     if missing not in ("none", "drop", "raise"):
@@ -136,7 +163,7 @@ def from_arrays(
         raise InputError("The indices for endog and exog are not aligned. Reindex one of them.")
     frame = exog if isinstance(exog, pd.DataFrame) else None
     rows = RowMap(len(exog), indexes[0].copy() if indexes else None, frame)
-    sample = Sample.read(rows, arguments, weighted, drop=missing == "drop")
+    sample = Sample.read(rows, arguments, takes, drop=missing == "drop")
     sample.require_room(math.prod(exog.shape[1:]))
     endog, exog = as_floats(endog, "endog"), as_floats(exog, "exog")
     if frame is not None:

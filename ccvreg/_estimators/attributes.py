@@ -37,9 +37,13 @@ def explained(
     """
     rows, given, units = sums.rows, sums.attributes, sums.units_of_rows
     assert given is not None
-    weights = rows.weights
-    within = np.zeros(len(rows.resid), np.intp) if within is None else within
-    n_groups, loadings = int(within.max()) + 1, rows.x @ sums.fit.basis[list(sums.covered)].T
+    weights, resid = rows.weights, rows.resid
+    loadings = rows.x @ sums.fit.basis[list(sums.covered)].T
+    if sums.likelihood and weights is not None:  # A precision depends on the arm, so is no trait.
+        prior = sums.likelihood.prior
+        loadings, weights = loadings * (weights / (1 if prior is None else prior))[:, None], prior
+    within = np.zeros(len(resid), np.intp) if within is None else within
+    n_groups = int(within.max()) + 1
     means = (
         group_sum(given.values, within, n_groups, weights) / np.bincount(within, weights)[:, None]
     )
@@ -55,7 +59,7 @@ def explained(
     main = loadings[:, [list(sums.covered).index(sums.main_columns[0])]]
     uneven = set(_unbalanced(given.names, by_unit(traits * main)))
     kept = [name not in uneven for name in given.names]
-    influence = by_unit(loadings * rows.resid[:, None])
+    influence = by_unit(loadings * resid[:, None])
     traits = by_unit(traits[:, kept] if uneven else traits)
     traits = traits @ whiten(traits.T @ traits, 1e-9)[0] if traits.size else traits
 

@@ -156,6 +156,8 @@ class Estimator(Method):
     """Whether t, and not the normal distribution, is the default."""
     takes_sampling: bool = False
     """Whether it is given `sampling`, though it does not rest on the design."""
+    any_influence: bool = False
+    """If it rests on the design: whether it needs only each unit's influence on the estimate."""
     citation: tuple[str, str] = ("", "")
     """If it may be advised: its words in a methods paragraph, and the work that they cite."""
     uncorrected: bool = False
@@ -181,6 +183,10 @@ class Estimator(Method):
         if self.rests_on is RestsOn.UNITS and sums.units_of_rows is not None:
             return [Units("unit", sums.units_of_rows)]
         return [Units("row")]
+
+    def defaults_to_t(self, sums: Sums, estimate: Estimate) -> bool:
+        """Tell whether t is the default. As in statsmodels, a likelihood's own errors use z."""
+        return (self.use_t and not (self.classical and sums.likelihood)) or estimate.use_t
 
     @property
     def design_based(self) -> bool:

@@ -99,7 +99,21 @@ def least_squares(sums: Sums, name: str) -> None:
     if not sums.family.least_squares:
         raise NotApplicableError(
             f"{name} is worked out for least squares, and would be wrong for {sums.family.name}. "
-            "Use cov_type='cluster' or 'robust'."
+            "Use cov_type='auto', 'cluster' or 'robust'."
+        )
+
+
+def refits(sums: Sums, name: str) -> None:
+    """Need the model itself on other rows or under a hypothesis, which a likelihood gives too."""
+    if sums.likelihood is None:
+        least_squares(sums, name)
+
+
+def row_scores(sums: Sums, name: str) -> None:
+    if sums.family.conditional:
+        raise NotApplicableError(
+            f"{name} needs a score for each row, but {sums.family.name} has one for each "
+            f"{listing(sums.fit.absorbed)}. Use cov_type='robust' or 'cluster'."
         )
 
 
@@ -111,7 +125,7 @@ def scores_by_arm(sums: Sums, name: str) -> None:
         )
 
 
-LEVERAGE = (residual, one_way, least_squares, hat_blocks)
+LEVERAGE = (residual, one_way, refits, hat_blocks)
 """What ``leverage.within.Within`` needs."""
 
 DESIGN = (residual, one_way, treatment, scores_by_arm, intercept, identified_treatment)

@@ -45,9 +45,9 @@ class Precision:
 def precision(sums: Sums, contrasts: Array) -> Precision:
     """Measure the cluster variance of `contrasts` [q, K]."""
     clusters, (own, shared) = sums.clusters, _components(sums)
-    totals, mean_weight = clusters.x_total, clusters.weight_sum / clusters.sizes
+    totals, mean_weight = clusters.x_total, clusters.weight_sum / _sizes(sums)
     whole = np.eye(totals.shape[1]) * mean_weight[0]
-    if np.ptp(mean_weight) > 0:
+    if np.ptp(mean_weight) > 1e-12 * mean_weight[0]:
         whole = sum(np.tensordot(mean_weight[run], gram, 1) for run, gram in clusters.grams())
     whole = own * whole + shared * totals.T @ totals
 
@@ -87,13 +87,21 @@ def residual_totals(sums: Sums) -> Array | None:
     return clusters.scores @ one if spanned and not clusters.has_effects else None
 
 
+def _sizes(sums: Sums) -> Array:
+    """Count each cluster's rows. Where weights are precisions, a row counts by its own."""
+    clusters = sums.clusters
+    if sums.likelihood is None:
+        return clusters.sizes
+    return clusters.weight_sum * (clusters.sizes.sum() / clusters.weight_sum.sum())
+
+
 def _components(sums: Sums) -> tuple[float, float]:
     """Return the shares of an error's variance that are a row's own, and its cluster's."""
     clusters, totals = sums.clusters, residual_totals(sums)
-    variance, several = sums.ssr / clusters.weight_sum.sum(), clusters.sizes > 1
+    variance, several = sums.ssr / clusters.weight_sum.sum(), _sizes(sums) > 1
     if totals is None or not variance > 0 or not several.any():
         return 1.0, 0.0
-    sizes, means = clusters.sizes[several], (totals / clusters.weight_sum)[several]
+    sizes, means = _sizes(sums)[several], (totals / clusters.weight_sum)[several]
     each = (sizes * means**2 / variance - 1) / (sizes - 1)
     shared = float(np.clip(np.average(each, weights=np.sqrt(sizes - 1)), 0, 1))
     return 1 - shared, shared

@@ -6,6 +6,9 @@ least squares that is the regression itself; for a GLM, the last step of its ite
 are in the letters of ``_sums.base``.
 """
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -13,6 +16,7 @@ import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
+from ccvreg._families.responses import Response
 from ccvreg._storage import storable
 
 
@@ -31,6 +35,12 @@ class Data:
     """The fixed effects to absorb."""
     within: tuple[Array, Array] | None = None
     """The regressors and the outcome net of those effects, if the caller has them already."""
+    response: Response | None = None
+    """For a fit by iteration: how the outcome depends on the linear index."""
+    offset: Array | float = 0.0
+    start: Array | None = None
+    """Coefficients to begin with."""
+    max_iterations: int = 100
 
 
 @storable
@@ -80,6 +90,55 @@ class Working:
     weights: Array | None
     singular_values: Array
     """Of the weighted regressors, in the model's own units."""
+    likelihood: Likelihood | None = None
+
+
+class Likelihood(ABC):
+    """What a fit by iteration offers beyond its last step. Moves are in the basis of `expected`."""
+
+    iterations: int
+    index: Array
+    """[N]. The linear index, with its offset and effects."""
+    prior: Array | None
+    """The rows' own weights, before the fit multiplied them by its precision."""
+
+    @property
+    @abstractmethod
+    def expected(self) -> Working:
+        """The working regression of the expected information, where that of the fit is observed."""
+
+    @property
+    @abstractmethod
+    def variances(self) -> Array:
+        """[N]. The variance of each row's outcome, up to a factor."""
+
+    @property
+    @abstractmethod
+    def dispersion(self) -> float:
+        """The factor that makes the inverse of the information the classical covariance."""
+
+    @abstractmethod
+    def refit(self, frequency: Array) -> tuple[Array, Array]:
+        """Count each row so many times. Return the move [r], and the directions lost [r, k]."""
+
+    @abstractmethod
+    def under(self, contrasts: Array, gaps: Array) -> Likelihood:
+        """Return the best fit among those whose `contrasts` [q, K] are lower by `gaps` [q]."""
+
+    @abstractmethod
+    def linearised(self) -> Working:
+        """Return the least squares of one more step from here, as a fit in its own right."""
+
+
+class Separated(Exception):
+    """Raised by a family that would fit some `rows` [N] perfectly, with infinite coefficients.
+
+    `effects` are those that do so alone. The caller drops the rows, and fits again.
+    """
+
+    def __init__(self, rows: Array, effects: tuple[str, ...] = ()) -> None:
+        super().__init__(rows, effects)
+        self.rows, self.effects = rows, effects
 
 
 @dataclass(frozen=True)
@@ -92,3 +151,5 @@ class Family:
     """Whether refitting the working regression on other rows refits the model."""
     scores_by_arm: bool = False
     """Whether each score is one row's own, and depends on no other row's assignment."""
+    conditional: bool = False
+    """Whether the effect was conditioned out, so that only its levels' sums of scores exist."""

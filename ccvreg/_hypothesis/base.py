@@ -118,6 +118,8 @@ class Test(Method):
     """Whether `compute` also takes a `Joint`, and then returns a `JointTest`."""
     on_rows: bool = False
     """Whether it is given ``sums.as_rows``."""
+    linearised: bool = False
+    """Whether, for a likelihood, it is run on one step of least squares from the restricted fit."""
     call: str = ""
     """The method of the results that runs it, if that is not ``cluster_test``."""
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccvreg._common import options
+from ccvreg._estimators import needs
 from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.leverage.refits import resample
 from ccvreg._estimators.leverage.within import Within
@@ -39,4 +40,6 @@ def percentile_t(
     return hypothesis.result(method, error * factor, reference, notes, n_draws=len(draws))
 
 
-PERCENTILE_T = Test("percentile-t", percentile_t, needs=ON_CLUSTERS, options=options.DRAWS)
+PERCENTILE_T = Test(
+    "percentile-t", percentile_t, needs=(*ON_CLUSTERS, needs.least_squares), options=options.DRAWS
+)

@@ -100,7 +100,7 @@ def _at_most_one_way(sums: Sums, name: str) -> None:
 RANDOMIZATION = Test(
     "randomization",
     randomization,
-    needs=(residual_left, _at_most_one_way, needs.least_squares),
+    needs=(residual_left, _at_most_one_way, needs.refits, needs.row_scores),
     options={
         "n_draws": options.whole(2),
         "rng": options.seed,
@@ -110,6 +110,7 @@ RANDOMIZATION = Test(
     reference="MacKinnon, J. G. and M. D. Webb (2020). Randomization Inference for Difference-in-"
     "Differences with Few Treated Clusters. Journal of Econometrics 218(2), 435-450.",
     joint=True,
+    linearised=True,
     on_rows=True,
     call="randomization_test",
 )

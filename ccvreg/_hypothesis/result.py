@@ -5,8 +5,9 @@ as `gaps` the smallest and the largest whose p-value is above a level.
 """
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ccvreg._common import options
 from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
 from ccvreg._notes import Note
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import ConvergenceError, NotApplicableError
 
 TIE = 1e-9
 """A draw within this share of the observed statistic ties with it, and counts as extreme."""
@@ -73,9 +74,9 @@ class Symmetric:
         return (int(extreme) + added) / (len(top) + added)
 
     def gaps(self, alpha: float) -> tuple[float, float]:
-        return -self._reach(alpha, -self.scale), self._reach(alpha, self.scale)
+        return -self.reach(alpha, -self.scale), self.reach(alpha, self.scale)
 
-    def _reach(self, alpha: float, step: float) -> float:
+    def reach(self, alpha: float, step: float) -> float:
         """Find the farthest gap not rejected. The p-value need not fall steadily, so scan first."""
         grid = np.concatenate([np.geomspace(1e5, 10, 60)[:-1], np.linspace(10, 0, 101)])
         first = next(i for i, t in enumerate(grid) if not t or self.pvalue(t * step) > alpha)
@@ -91,7 +92,74 @@ class Symmetric:
         return float(inside * abs(step))
 
 
-Reference: TypeAlias = Student | EqualTailed | Symmetric
+class Relinearised:
+    """A test that is linear only near the hypothesis, and so is run again for each gap.
+
+    `run` maps a gap to the test's distribution there, and to how far the linear fit's estimate is
+    from the model's. A pickle keeps those of the hypothesis and of the 95% interval's ends, and
+    then uses the nearest.
+    """
+
+    def __init__(self, run: Callable[[float], tuple[Symmetric, float]], gap: float) -> None:
+        self._run: Callable[[float], tuple[Symmetric, float]] | None = run
+        self._known, self._ends = {gap: run(gap)}, dict[float, tuple[float, float]]()
+        self.scale = self._known[gap][0].scale
+
+    def _at(self, gap: float) -> tuple[Symmetric, float]:
+        if self._run and gap not in self._known and abs(gap) < 1e6 * self.scale:
+            self._known[gap] = self._run(gap)
+        return self._known[min(self._known, key=lambda known: abs(known - gap))]
+
+    def pvalue(self, gap: float) -> float:
+        reference, shift = self._at(gap)
+        return reference.pvalue(gap + shift)
+
+    def gaps(self, alpha: float) -> tuple[float, float]:
+        if alpha not in self._ends:
+            self._ends[alpha] = -self._reach(alpha, -1), self._reach(alpha, 1)
+        return self._ends[alpha]
+
+    def _reach(self, alpha: float, sign: int) -> float:
+        """Go to where the last linear test ends, by the secant method within a bracket."""
+        before, inside, outside = set(self._known), 0.0, np.inf
+        reach, last = 0.0, (np.nan, np.nan)
+        for _ in range(12 if self._run else 3):
+            try:
+                reference, shift = self._at(sign * reach)
+                end = reference.reach(alpha, sign * reference.scale) - sign * shift
+            except ConvergenceError:  # So far out, the model cannot be fitted.
+                end = -np.inf
+            miss = end - reach
+            if self._run is None or not abs(miss) > 1e-3 * self.scale or reach > 100 * self.scale:
+                reach = np.inf if reach > 100 * self.scale and miss > 0 else max(end, 0)
+                if self._run or np.isinf(reach):
+                    break
+                continue
+            inside, outside = (reach, outside) if miss > 0 else (inside, reach)
+            if np.isinf(end) and (not reach or outside - inside < 1e-3 * self.scale):
+                return np.inf
+            with np.errstate(all="ignore"):
+                secant = reach - miss * np.divide(reach - last[0], miss - last[1])
+            most = min(outside, 3 * max(inside, 2 * self.scale))
+            guesses = (each for each in (secant, end) if inside < each < most)
+            last, reach = (reach, miss), next(guesses, min((inside + outside) / 2, most))
+        else:
+            reach = np.inf if self._run and np.isinf(outside) else reach
+        for gap in [gap for gap in self._known if gap not in before and gap][:-1]:
+            del self._known[gap]
+        return float(reach)
+
+    def settle(self) -> None:
+        """Find the usual interval, and let go of the data."""
+        self.gaps(0.05)
+        self._run = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.gaps(0.05)
+        return {**vars(self), "_run": None}
+
+
+Reference: TypeAlias = Student | EqualTailed | Symmetric | Relinearised
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -159,6 +227,11 @@ class ClusterTest:
         """
         low, high = self._reference.gaps(options.significance("alpha", alpha))
         return np.array([self.estimate - high, self.estimate - low])
+
+    def _settle(self) -> None:
+        """Finish what needs the data."""
+        if isinstance(self._reference, Relinearised):
+            self._reference.settle()
 
     def __repr__(self) -> str:
         low, high = self.conf_int()

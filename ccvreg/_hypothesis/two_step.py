@@ -143,5 +143,9 @@ def _cluster_means(sums: Sums, name: str) -> None:
         needs.rows(sums, name)
 
 
-IBRAGIMOV_MUELLER = Test("ibragimov-mueller", ibragimov_mueller, needs=ON_CLUSTERS)
-DONALD_LANG = Test("donald-lang", donald_lang, needs=(*ON_CLUSTERS, _cluster_means))
+IBRAGIMOV_MUELLER = Test(
+    "ibragimov-mueller", ibragimov_mueller, needs=(*ON_CLUSTERS, needs.least_squares)
+)
+DONALD_LANG = Test(
+    "donald-lang", donald_lang, needs=(*ON_CLUSTERS, needs.least_squares, _cluster_means)
+)

@@ -162,5 +162,6 @@ WILD = Test(
     reference="Cameron, A. C., J. B. Gelbach and D. L. Miller (2008). Bootstrap-Based Improvements "
     "for Inference with Clustered Errors. Review of Economics and Statistics 90(3), 414-427.",
     joint=True,
+    linearised=True,
     call="wild_bootstrap_test",
 )

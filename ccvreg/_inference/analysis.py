@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from ccvreg._estimators import support
 from ccvreg._estimators.base import Estimate, Estimator, Method
 from ccvreg._families.base import Regression
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
+from ccvreg._hypothesis.linearised import linearised
 from ccvreg._inference import registry
 from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
@@ -76,6 +78,9 @@ def _checked(
 class Analysis:
     """Runs estimators on `sums`, and remembers what they gave. `notes` are about the data."""
 
+    origin: Analysis | None = None
+    """That of the model itself, if the estimates here are only functions of its fit."""
+
     def __init__(
         self,
         sums: Sums,
@@ -84,7 +89,8 @@ class Analysis:
         align: Align | None = None,
     ) -> None:
         self.sums, self.sampling, self.align = sums, sampling, align
-        self.notes = (*notes, *_identification(sums.fit))
+        told = {term for note in notes for term in note.terms}
+        self.notes = (*notes, *_identification(sums.fit, told))
         self._cache: dict[tuple[Any, ...], Any] = {}
 
     def once(self, function: Callable[[Sums, Array], _Found], matrix: Array) -> _Found:
@@ -112,12 +118,19 @@ class Analysis:
         df = given.pop("df", None)
         if entry.design_based or entry.takes_sampling:
             given["sampling"] = sampling or self.sampling
+        estimate = self.remembered(entry, given)
+        return estimate if df is None else replace(estimate, df=df, test_df=None)
+
+    def remembered(self, entry: Estimator, given: dict[str, Any]) -> Estimate:
+        """Run an estimator once for these options, which have been checked."""
         key = entry.name, repr(sorted(given.items()))
         if key not in self._cache or given.keys() & entry.row_options:
-            found = entry.run(self.sums, **given)
-            self._cache[key] = support.checked(self.sums, found, entry.partitions(self.sums, given))
-        estimate = self._cache[key]
-        return estimate if df is None else replace(estimate, df=df, test_df=None)
+            self._cache[key] = self._run(entry, given)
+        return self._cache[key]
+
+    def _run(self, entry: Estimator, given: dict[str, Any]) -> Estimate:
+        found = entry.run(self.sums, **given)
+        return support.checked(self.sums, found, entry.partitions(self.sums, given))
 
     def start(self, cov_type: str, given: Mapping[str, Any], use_t: bool | None) -> Inference:
         """Choose the covariance for ``fit``. For ``"auto"``, it is only the one to diagnose."""
@@ -135,12 +148,13 @@ class Analysis:
         entry = registry.estimator(cov_type)
         checked = check_options(entry, given, self.align, at_fit=True)
         estimate = self.estimate(cov_type, checked)
+        usual = entry.defaults_to_t(self.sums, estimate) or "df" in checked
         return Inference(
             fit=self.sums.fit,
             cov_type=entry.name,
             options=checked,
             estimate=estimate,
-            use_t=entry.use_t or estimate.use_t or "df" in checked if use_t is None else use_t,
+            use_t=usual if use_t is None else use_t,
             chosen_use_t=use_t,
             source=lambda: self,
         )
@@ -164,8 +178,10 @@ class Analysis:
         checked = _checked(entry, given, entry.options, self.align)
         if isinstance(hypothesis, Joint) and not entry.joint:
             raise InputError(f"Give one coefficient or contrast, not {len(hypothesis.gaps)}.")
-        for need in entry.needs if entry.on_rows else ():
+        for need in entry.needs if entry.on_rows or entry.linearised else ():
             need(self.sums, entry.name)
+        if entry.linearised and self.sums.likelihood:
+            return self.labelled(linearised(entry, self.sums.as_rows, hypothesis, checked))
         stand_in = entry.on_rows or (any_source and self.sums.fit.absorbed)
         sums = self.sums.as_rows if stand_in else self.sums
         return self.labelled(entry.run(sums, hypothesis, **checked))
@@ -176,8 +192,9 @@ class Analysis:
         return replace(test, clusters=listing(f"{name} ({count:,})" for name, count in counts))
 
 
-def _identification(fit: Regression) -> list[Note]:
-    names = [name for name, known in zip(fit.names, fit.identified, strict=True) if not known]
+def _identification(fit: Regression, told: Collection[str] = ()) -> list[Note]:
+    """Name the terms that are not identified, unless another note has `told` why."""
+    names = [name for name in compress(fit.names, ~fit.identified) if name not in told]
     if not names:
         return []
     cause = "the absorbed effects or other regressors" if fit.absorbed else "other regressors"
@@ -216,13 +233,29 @@ class Inference:
     def estimator(self) -> Estimator:
         return registry.estimator(self.cov_type)
 
+    @property
+    def of_model(self) -> Inference:
+        """The same inference on the model's own coefficients, if these estimates are derived."""
+        if (origin := self.analysis.origin) is None or self.verdict:
+            return self
+        return origin.infer(self.cov_type, Checked(self.options), self.use_t)
+
+    @property
+    def method(self) -> str:
+        """The method for a paper's table. statsmodels' own words leave out the factor."""
+        said = "factor" in self.estimate.method
+        return self.estimate.method if said else self.estimator.explanation or self.estimate.method
+
     def requests(self, cov_types: Any) -> dict[str, Mapping[str, Any] | None]:
         """Read which estimators to show beside this one, and the options given for each."""
         if cov_types is None:
             sums = self.analysis.sums
-            cov_types = registry.usual(bool(sums.assignment), len(sums.cluster_counts) < 2)
+            design_based = len(sums.cluster_counts) < 2 and sums.family.scores_by_arm
+            cov_types = registry.usual(bool(sums.assignment), design_based)
+            if not sums.family.least_squares:
+                cov_types = [name for name in cov_types if registry.serves_any_family(name)]
             if sums.dose:
-                cov_types = ["robust", "cluster", "CCV-BC"][: 2 + (len(sums.cluster_counts) < 2)]
+                cov_types = ["robust", "cluster", "CCV-BC"][: 2 + design_based]
             cov_types += [self.cov_type] * (not self.estimator.classical)
         if isinstance(cov_types, str):
             cov_types = [cov_types]
@@ -244,7 +277,8 @@ class Inference:
         )
         checked = Checked({name: self.options[name] for name in shared} | own)
         estimate = analysis.estimate(cov_type, checked, sampling)
-        use_t = entry.use_t or estimate.use_t if self.chosen_use_t is None else self.chosen_use_t
+        use_t = self.chosen_use_t
+        use_t = entry.defaults_to_t(analysis.sums, estimate) if use_t is None else use_t
         use_t = "df" in own or (self.use_t if same else use_t)
         shown = self.fit, entry.name, checked, estimate, use_t
         return Inference(*shown, self.chosen_use_t, self.source)

@@ -87,6 +87,7 @@ def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
 
     A covariance that ignores clusters is left alone if it was `chosen`.
     """
+    inference = inference.of_model
     analysis, entry = inference.analysis, inference.estimator
     sums, fit = analysis.sums, inference.fit
     clustered = entry.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN)
@@ -129,7 +130,7 @@ def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
 def about_joint_test(inference: Inference, matrix: Array) -> list[Note]:
     """Warn of a Wald test whose restrictions are many for the clusters that carry them."""
     usual = inference.estimator.uncorrected or inference.estimate.fell_back
-    if not usual or len(matrix) < 2 or inference.source is None:
+    if not usual or len(matrix) < 2 or inference.source is None or inference.analysis.origin:
         return []
     analysis = inference.analysis
     if (

@@ -1,9 +1,11 @@
 """Every family, estimator and test. Adding one takes a module and an entry here."""
 
 from ccvreg._common import options
+from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimator
 from ccvreg._estimators.design_based import ca, ccv, ccv_bc, tscb
-from ccvreg._estimators.leverage import cr2, cr3, pairs_bootstrap
+from ccvreg._estimators.leverage import cr3, pairs_bootstrap
+from ccvreg._estimators.leverage.bias_reduced import cr2
 from ccvreg._estimators.sandwich import (
     classical,
     cluster,
@@ -13,14 +15,15 @@ from ccvreg._estimators.sandwich import (
     thompson,
     wild_bootstrap,
 )
-from ccvreg._families import least_squares
+from ccvreg._families import conditional, glm, least_squares
 from ccvreg._families.base import Family
-from ccvreg._hypothesis import conley_taber, percentile_t, randomization, two_step, wild
+from ccvreg._hypothesis import percentile_t, randomization, two_step, wild
 from ccvreg._hypothesis.base import Test
+from ccvreg._hypothesis.few_treated import conley_taber
 from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError
 
-FAMILIES: tuple[Family, ...] = (least_squares.LEAST_SQUARES,)
+FAMILIES: tuple[Family, ...] = (least_squares.LEAST_SQUARES, glm.GLM, conditional.CONDITIONAL_LOGIT)
 
 ESTIMATORS: tuple[Estimator, ...] = (
     classical.ROBUST,
@@ -69,6 +72,10 @@ def usual(has_units: bool, design_based: bool = True) -> list[str]:
     """Return the estimators that are shown side by side by default."""
     conventional = ["robust", *["cluster-assignment"] * has_units, "cluster"]
     return conventional + ["CCV", "TSCB", "CCV-BC"] * design_based
+
+
+def serves_any_family(name: str) -> bool:
+    return needs.least_squares not in estimator(name).needs
 
 
 def find(name: object) -> Estimator | None:

@@ -36,7 +36,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.attributes import Attributes
 from ccvreg._design.treatment import Dose, Treatment
 from ccvreg._evidence.base import Evidence
-from ccvreg._families.base import Family, Regression
+from ccvreg._families.base import Family, Likelihood, Regression
 from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import NotApplicableError
 
@@ -336,7 +336,14 @@ class Sums(ABC):
     strata: Grouping | None = None
     """The assignment strata of `score_rows`."""
     attributes: Attributes | None = None
+    likelihood: Likelihood | None = None
+    """If the model was fitted by iteration."""
     has_rows = False
+
+    @property
+    def expected(self) -> Sums:
+        """The sums under the expected information. Their clusters are in the same order."""
+        return self
 
     @property
     def single_rows(self) -> Array | bool:

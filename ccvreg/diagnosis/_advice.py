@@ -86,6 +86,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
 
     Unless told to `verify` it, this takes CR2 to apply and chooses no test.
     """
+    if analysis.origin:
+        raise NotApplicableError("Only each of these estimates on its own has an advised test.")
     sums = analysis.sums
     if sums.fits_exactly:
         return Advice("nonrobust", True, None, "the fit leaves no residual", trusted=False)

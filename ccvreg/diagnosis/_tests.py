@@ -12,7 +12,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.treatment import high_rows
 from ccvreg._estimators.precision import Precision, residual_totals
 from ccvreg._hypothesis.base import Test
-from ccvreg._hypothesis.conley_taber import CONLEY_TABER, FERMAN_PINTO
+from ccvreg._hypothesis.few_treated.conley_taber import CONLEY_TABER, FERMAN_PINTO
 from ccvreg._hypothesis.randomization import RANDOMIZATION
 from ccvreg._hypothesis.reassignment import find_scheme
 from ccvreg._hypothesis.wild import WILD
@@ -90,7 +90,9 @@ def rare_arm_is_skewed(sums: Sums, matrix: Array) -> bool:
         return False
     loadings = rows.x @ (matrix[0] @ sums.fit.basis) * (1 if rows.weights is None else rows.weights)
     smaller = min(np.count_nonzero(high), np.count_nonzero(~high))
-    return bool(smaller < min(20, len(high) / 4)) or _is_skewed(rows.resid, loadings)
+    # Where weights are precisions, it is Pearson's residuals that are drawn alike.
+    root = np.sqrt(rows.weights) if sums.likelihood and rows.weights is not None else 1
+    return bool(smaller < min(20, len(high) / 4)) or _is_skewed(rows.resid * root, loadings / root)
 
 
 def clusters_are_skewed(sums: Sums, matrix: Array) -> bool:

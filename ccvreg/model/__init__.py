@@ -1,13 +1,31 @@
-"""The models: statsmodels' OLS and WLS, with a design."""
+"""The models: statsmodels' OLS, WLS and GLM, with a design."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
+from ccvreg._design.sample import Takes
+from ccvreg.model._calls import logit, poisson, probit
+from ccvreg.model._conditional import ConditionalLogit
+from ccvreg.model._glm import CausalClusterGLM
 from ccvreg.model._linear import LinearModel
 from ccvreg.results import CausalClusterOLSResults, CausalClusterWLSResults
 
-__all__ = ["CausalClusterOLS", "CausalClusterWLS", "ols", "wls"]
+__all__ = [
+    "CausalClusterGLM",
+    "CausalClusterOLS",
+    "CausalClusterWLS",
+    "ConditionalLogit",
+    "clogit",
+    "glm",
+    "logit",
+    "ols",
+    "poisson",
+    "probit",
+    "wls",
+]
 
 
 class CausalClusterOLS(LinearModel, OLS):
@@ -123,6 +141,7 @@ class CausalClusterWLS(LinearModel):
     """
 
     _weighted = True
+    _takes = Takes(("weights",))
     _result_class = CausalClusterWLSResults
 
     def __init__(
@@ -136,9 +155,13 @@ class CausalClusterWLS(LinearModel):
     ) -> None:
         design["weights"] = weights
         endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design)
+        if self._sample.weights is None:
+            self._sample = replace(self._sample, weights=np.ones(len(endog)))
         WLS.__init__(self, endog, exog, weights=self._sample.weights, hasconst=hasconst)
         self._finish()
 
 
 ols = CausalClusterOLS.from_formula
 wls = CausalClusterWLS.from_formula
+glm = CausalClusterGLM.from_formula
+clogit = ConditionalLogit.from_formula

@@ -14,17 +14,17 @@ from ccvreg import _storage
 from ccvreg._arrays.kernels import checksum
 from ccvreg._common.snapshot import savable
 from ccvreg._design import arguments, terms
-from ccvreg._design.formula import IS_0_14, SPEC, build, rebuild_spec
-from ccvreg._design.sample import Sample, from_arrays, require_finite
+from ccvreg._design.formula import IS_0_14, SPEC, Built, build, rebuild_spec
+from ccvreg._design.sample import Sample, Takes, from_arrays, require_finite
 from ccvreg._design.spec import Design
 from ccvreg._design.treatment import find_columns
 from ccvreg._families.base import Data, Family, Working
 from ccvreg._inference import registry
-from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._inference.cautions import about_fit
-from ccvreg._notes import Note, counted, emit, warn
+from ccvreg._notes import Note, counted, emit
 from ccvreg._sums.memory.sums import ModelSums
-from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.results._outsiders import Watched, check_effects
 
 _LOADING = threading.RLock()
@@ -41,6 +41,7 @@ class ClusterModel(LikelihoodModel):
     _absorbed = False
     _family: Family
     _weighted: bool
+    _takes = Takes()
     _result_class: Any
     _recipe: dict[str, Any] | None
     _solved: tuple[Any, Working] | None = None
@@ -54,7 +55,7 @@ class ClusterModel(LikelihoodModel):
         """Read the arguments. Return the outcome, regressors and hasconst for statsmodels."""
         sample = given.pop("_sample", None)
         if sample is None:
-            endog, exog, sample = from_arrays(endog, exog, missing, given, self._weighted)
+            endog, exog, sample = from_arrays(endog, exog, missing, given, self._takes)
         if np.size(exog) == 0:
             raise InputError("The model has no regressors. Add one, or an intercept.")
         require_finite(endog, "endog")
@@ -115,8 +116,12 @@ class ClusterModel(LikelihoodModel):
         CausalClusterOLS or CausalClusterWLS
             The model, ready to `fit`.
         """
-        built = build(formula, data, subset, drop_cols, missing, eval_env, design, cls._weighted)
-        model = cls(built.endog, built.exog, hasconst=hasconst, _sample=built.sample)
+        built = build(formula, data, subset, drop_cols, missing, eval_env, design, cls._takes)
+        return cls._from_built(formula, built, hasconst=hasconst)
+
+    @classmethod
+    def _from_built(cls, formula: Any, built: Built, **options: Any) -> Any:
+        model = cls(built.endog, built.exog, _sample=built.sample, **options)
         rows = built.sample.rows
         model.formula, model._recipe = formula, built.recipe
         model.data.formula = built.recipe["formula"]
@@ -138,11 +143,14 @@ class ClusterModel(LikelihoodModel):
         shared = self.endog, self.exog, self._names, constant, bool(self.k_constant)
         return Data(*shared, sample.weights, sample.design.absorbed)
 
+    def _stamp(self) -> Any:
+        return checksum(self.endog), checksum(self.exog), self._names
+
     def _solve(self) -> Working:
         """Fit the family once, and again only if the model's arrays were edited."""
         if self.exog is None:
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
-        stamp = checksum(self.endog), checksum(self.exog), self._names
+        stamp = self._stamp()
         if self._solved is None or self._solved[0] != stamp:
             self._forget()
             self._solved = stamp, self._publish(self._family.fit(self._data()))
@@ -159,7 +167,8 @@ class ClusterModel(LikelihoodModel):
     def _analyse(self, design: Design) -> Analysis:
         working = self._solve()
         if self._summed is None or not design.differs_only_in_sampling(self._summed[0]):
-            sample = replace(self._sample, design=design, terms=self._terms)
+            noted = design.noting(*self._remarks(working))
+            sample = replace(self._sample, design=noted, terms=self._terms)
             self._summed = design, ModelSums(self._family, working, self.exog, sample)
         sums, sampling = (
             self._summed[1],
@@ -177,12 +186,18 @@ class ClusterModel(LikelihoodModel):
     ) -> Any:
         if base is None:
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
-        n_rows, n_columns = self.exog.shape
         chosen = cov_type is not None
         cov_type, given, rest, use_t = arguments.split_options(
             cov_type, cov_kwds, use_t, keywords, bool(base.groups)
         )
         design = base.at_fit(given, self._sample.rows)
+        return self._fit_design(design, cov_type, rest, use_t, chosen)
+
+    def _fit_design(
+        self, design: Design, cov_type: str, rest: dict[str, Any], use_t: bool | None, chosen: bool
+    ) -> Any:
+        """Fit under a `design` that has been read. `chosen` is whether the user named `cov_type`."""
+        n_rows, n_columns = self.exog.shape
         if design.assignment is not None and not design.groups:
             raise arguments.units_need_clusters(design.assignment.name)
         if design.attributes is not None:
@@ -193,8 +208,6 @@ class ClusterModel(LikelihoodModel):
                 f"There are {counted(n_rows, 'row')} for {n_columns:,} regressors and the absorbed "
                 "effects, so no residual is left. Use fewer regressors or effects."
             )
-        if hasattr(self, "offset"):
-            warn("As in statsmodels, fit ignores offset. Subtract it from endog.", DataWarning)
         results = self._result_class._create(self, design, inference)
         if registry.is_auto(cov_type):
             emit(inference.analysis.notes)
@@ -203,10 +216,19 @@ class ClusterModel(LikelihoodModel):
             *inference.analysis.notes,
             *inference.estimate.notes,
             *about_fit(inference, chosen),
+            *self._cautions(inference, chosen),
         )
         plain = inference.estimator.native and not design.groupings
         emit(map(_as_statsmodels_warns, notes) if plain else notes)
         return results
+
+    def _cautions(self, inference: Inference, chosen: bool) -> list[Note]:
+        """Return what only this kind of model has to say about a covariance."""
+        return []
+
+    def _remarks(self, working: Working) -> list[Note]:
+        """Return what it has to say about the fit itself."""
+        return []
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
@@ -233,6 +255,10 @@ class ClusterModel(LikelihoodModel):
             with suppress(InputError), _LOADING:
                 spec = rebuild_spec(self._recipe, self._sample.rows, self.exog)
                 setattr(self.data, SPEC, spec)
+
+
+def is_cov_type(name: Any) -> bool:
+    return isinstance(name, str) and (registry.is_auto(name) or registry.find(name) is not None)
 
 
 def _as_statsmodels_warns(note: Note) -> Note:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
+from statsmodels.regression.linear_model import OLS, WLS
 
 from ccvreg._common.snapshot import snapshot
 from ccvreg._design import terms
@@ -15,18 +15,19 @@ from ccvreg._design.sample import Sample, as_floats
 from ccvreg._design.spec import Design
 from ccvreg._notes import warn
 from ccvreg.exceptions import DataWarning, InputError
-from ccvreg.model import CausalClusterOLS, CausalClusterWLS
-from ccvreg.model._linear import LinearModel
+from ccvreg.model import CausalClusterOLS, CausalClusterWLS, _convert_glm
+from ccvreg.model._base import ClusterModel
+from ccvreg.model._iterated import IteratedModel
 from ccvreg.results._saving import labelled
 
 
-def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> RegressionResultsWrapper:
-    """Give a fitted statsmodels OLS or WLS another covariance.
+def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
+    """Give a fitted statsmodels model another covariance.
 
     Parameters
     ----------
-    results : RegressionResults
-        The fit. It is not changed.
+    results : results of statsmodels
+        A fitted OLS, WLS, GLM, Logit, Probit, Poisson or NegativeBinomial. It is not changed.
     cov_type : str
         Any name that `CausalClusterOLS.fit` takes.
     **options
@@ -35,8 +36,9 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
 
     Returns
     -------
-    RegressionResultsWrapper
-        New, labelled results, as `CausalClusterOLS.fit` returns.
+    object
+        New, labelled results, as `CausalClusterOLS.fit` or `CausalClusterGLM.fit` returns. Those
+        of a NegativeBinomial keep ``alpha`` as their last parameter.
 
     Examples
     --------
@@ -44,14 +46,16 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
     >>> ccvreg.get_robustcov_results(fit, "CCV", groups="state", qk=1)  # doctest: +SKIP
     """
     model = getattr(results, "model", None)
-    if not isinstance(model, WLS) or not hasattr(results, "ssr"):
+    linear = isinstance(model, WLS) and hasattr(results, "ssr")
+    iterated = isinstance(model, IteratedModel) or _convert_glm.family_of(model)
+    if not (linear or (iterated and hasattr(results, "cov_params"))):
         raise InputError(
-            "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, not "
-            f"{type(model or results).__name__}."
+            "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, or of a "
+            f"GLM, Logit, Probit, Poisson or NegativeBinomial, not {type(model or results).__name__}."
         )
     if model.exog is None:
         raise InputError("This needs the data, which remove_data() removed. Refit.")
-    if isinstance(model, LinearModel):
+    if isinstance(model, ClusterModel):
         ours, design = model, getattr(results, "_design", None) or model._sample.design
     else:
         ours = _model_like(results)
@@ -60,9 +64,22 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
         if groups is not None and options.get("groups") is None:
             options["groups"] = np.array(groups)
     converted = ours._fit(design, cov_type, options, None, {})
-    if results.ssr - converted.ssr > 1e-6 * converted.ssr + 1e-12 * converted.uncentered_tss:
+    if _convert_glm.has_dispersion(model):
+        from ccvreg.results._likelihood.negative_binomial import NegativeBinomialResults
+
+        return labelled(
+            NegativeBinomialResults._of(getattr(results, "_results", results), converted)
+        )
+    if linear:
+        same = (
+            results.ssr - converted.ssr <= 1e-6 * converted.ssr + 1e-12 * converted.uncentered_tss
+        )
+    else:
+        same = ours is model or converted.model._is_near(np.asarray(results.params))
+    if not same:
+        what, more = ("a least-squares fit", "") if linear else ("the best fit", "unconverged, ")
         raise InputError(
-            "These results are not a least-squares fit of their model: they are regularized or "
+            f"These results are not {what} of their model: they are {more}regularized or "
             "constrained, or the data have changed since. Use the results of fit()."
         )
     return labelled(converted)
@@ -71,33 +88,38 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Regres
 get_robustcov_results.__module__ = "ccvreg"  # Pickles and help() then name no private module.
 
 
-def _model_like(results: Any) -> LinearModel:
+def _model_like(results: Any) -> Any:
     model = results.model
-    data, weighted = model.data, not isinstance(model, OLS)
+    data, weighted = model.data, isinstance(model, WLS) and not isinstance(model, OLS)
     text, spec = getattr(model, "formula", None), getattr(data, SPEC, None)
     if isinstance(text, str) and terms.split_effects(text)[1]:
         raise InputError(
             f"statsmodels read the '|' in {text!r} as a bitwise or. To absorb effects, fit the "
-            "formula with ccvreg.ols."
+            "formula with ccvreg.ols, logit or poisson."
         )
     if carets := terms.about_carets(text):
         warn(carets, DataWarning)
-    names = list(model.exog_names)
+    names = list(model.exog_names)[: model.exog.shape[1]]
     found = () if spec is None else terms.from_spec(spec, list(spec.column_names), names, text)
     sample = Sample(
         _rows(results), Design(), np.array(model.weights, float) if weighted else None, found
     )
+    if not isinstance(model, WLS):
+        sample = _convert_glm.with_numbers(sample, model)
     endog, exog = data.orig_endog, data.orig_exog
     if not isinstance(exog, pd.DataFrame | pd.Series):
-        endog, exog = model.endog, model.exog
+        endog, exog = data.endog, model.exog
     sample.require_room(len(names))
     endog, exog = as_floats(endog, "endog"), as_floats(exog, "exog")
     if sample.weights is not None and not (used := sample.weights > 0).all():
         if (sample.weights < 0).any():
             raise InputError("Weights must not be negative. Correct or drop those rows.")
         sample, endog, exog = sample.without(~used, "a zero weight"), endog[used], exog[used]
-    kind = CausalClusterWLS if weighted else CausalClusterOLS
-    ours = kind(endog, exog, hasconst=bool(model.k_constant), _sample=sample)
+    if isinstance(model, WLS):
+        kind: Any = CausalClusterWLS if weighted else CausalClusterOLS
+        ours = kind(endog, exog, hasconst=bool(model.k_constant), _sample=sample)
+    else:
+        ours = _convert_glm.glm_like(results, endog, exog, sample)
     ours.data.xnames, ours.data.ynames = names, model.endog_names
     if spec is not None:
         ours.formula = ours.data.formula = text
@@ -156,11 +178,12 @@ def _with_gaps(labels: pd.Index, frame: Any, kept: Any, n_source: int) -> RowMap
 
 
 def _matches(rows: RowMap, results: Any) -> bool:
-    """Tell whether the frame's `rows` still give the fit's labels, columns and fitted values."""
+    """Tell whether the frame's `rows` still give the fit's labels, columns and linear index."""
     model = results.model
     if not rows.take(rows.index).equals(model.data.row_labels):
         return False
-    columns = zip((model.endog_names, *model.exog_names), (model.endog, *model.exog.T), strict=True)
+    names = str(model.endog_names), *model.exog_names  # Those may end with a dispersion's.
+    columns = zip(names, (model.endog, *model.exog.T), strict=False)
     for name, values in columns:
         if name in rows.frame.columns and rows.frame[name].ndim == 1:
             current = pd.to_numeric(rows.take(rows.frame[name]), errors="coerce")
@@ -171,10 +194,12 @@ def _matches(rows: RowMap, results: Any) -> bool:
     parsed = terms.written(getattr(model, "formula", None))
     if parsed is None or not all(terms.is_rowwise(code) for term in parsed[1] for code in term):
         return True
+    slopes = np.asarray(results.params)[: model.exog.shape[1]]
     try:
         with np.errstate(all="ignore"):
-            again = results.predict(rows.take(rows.frame).reset_index(drop=True))
+            frame = rows.take(rows.frame).reset_index(drop=True)
+            again = results._transform_predict_exog(frame)[0] @ slopes
     except Exception:  # The formula needs something that is gone, so there is no telling.
         return True
-    fitted = np.asarray(results.fittedvalues)
+    fitted = model.exog @ slopes
     return bool(np.allclose(again, fitted, rtol=1e-9, atol=1e-9 * fitted.std()))

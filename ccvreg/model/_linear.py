@@ -14,17 +14,14 @@ from ccvreg._common.types import Array
 from ccvreg._families.base import Data, Working
 from ccvreg._families.least_squares import LEAST_SQUARES, demean
 from ccvreg._inference import registry
-from ccvreg._notes import suggestion
-from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.model._base import ClusterModel
+from ccvreg._inference.analysis import Inference
+from ccvreg._notes import Note, suggestion
+from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
+from ccvreg.model._base import ClusterModel, is_cov_type
 from ccvreg.results._outsiders import Watched, check_effects
 from ccvreg.results._saving import labelled
 
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
-
-
-def _is_cov_type(name: Any) -> bool:
-    return isinstance(name, str) and (registry.is_auto(name) or registry.find(name) is not None)
 
 
 def _method_optional(fit: _Fit) -> _Fit:
@@ -32,7 +29,7 @@ def _method_optional(fit: _Fit) -> _Fit:
 
     @wraps(fit)
     def shifted(self: Any, *args: Any, **kwargs: Any) -> Any:
-        skipped = bool(args) and (args[0] is None or _is_cov_type(args[0]))
+        skipped = bool(args) and (args[0] is None or is_cov_type(args[0]))
         return fit(self, *["pinv"] * skipped, *args, **kwargs)
 
     return cast(_Fit, shifted)
@@ -71,6 +68,10 @@ class LinearModel(ClusterModel, WLS):
             self._df_resid = fit.df_resid
         params = fit.params if fit.absorbed else self._same_digits(fit.params)
         return replace(working, fit=replace(fit, params=params, df_resid=self._df_resid))
+
+    def _cautions(self, inference: Inference, chosen: bool) -> list[Note]:
+        text = "As in statsmodels, fit ignores offset. Subtract it from endog."
+        return [Note(text, DataWarning)] * hasattr(self, "offset")
 
     def _same_digits(self, params: Array) -> Array:
         """On small, well-conditioned data, adopt statsmodels' solution, to its last digits."""
@@ -157,7 +158,7 @@ class LinearModel(ClusterModel, WLS):
         """
         if method not in ("pinv", "qr"):
             names = [registry.AUTO, *(entry.name for entry in registry.ESTIMATORS)]
-            hint = "" if _is_cov_type(method) else suggestion(method, names)
+            hint = "" if is_cov_type(method) else suggestion(method, names)
             raise InputError(
                 f"method must be 'pinv' or 'qr', not {method!r}.{hint} To choose a covariance, "
                 "write fit(cov_type=...). TSCB's own method goes in cov_kwds."

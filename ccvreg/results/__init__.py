@@ -1,17 +1,28 @@
-"""The results classes. ``fit`` returns them inside statsmodels' ``RegressionResultsWrapper``."""
+"""The results classes. ``fit`` returns them inside statsmodels' wrappers."""
 
 from typing import Any
 
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ccvreg.results._base import Intervals
-from ccvreg.results._rows import RowResults
+from ccvreg.results._likelihood.conditional import ConditionalLogitResults
+from ccvreg.results._likelihood.estimates import MarginalEffects, Ratios
+from ccvreg.results._likelihood.glm import CausalClusterGLMResults, UnconvergedResults
+from ccvreg.results._linear import LinearResults
 from ccvreg.results._saving import _saver  # noqa: F401  Pickles look for it here.
 
-__all__ = ["CausalClusterOLSResults", "CausalClusterWLSResults"]
+__all__ = [
+    "CausalClusterGLMResults",
+    "CausalClusterOLSResults",
+    "CausalClusterWLSResults",
+    "ConditionalLogitResults",
+    "MarginalEffects",
+    "Ratios",
+    "UnconvergedResults",
+]
 
 
-class CausalClusterOLSResults(RowResults, OLSResults, Intervals):
+class CausalClusterOLSResults(LinearResults, OLSResults, Intervals):
     """The results of `CausalClusterOLS.fit`.
 
     They have all that statsmodels' ``OLSResults`` have, under the chosen covariance, and
@@ -38,7 +49,7 @@ class CausalClusterOLSResults(RowResults, OLSResults, Intervals):
         return super().conf_int_el(*args, **kwargs)
 
 
-class CausalClusterWLSResults(RowResults, RegressionResults, Intervals):
+class CausalClusterWLSResults(LinearResults, RegressionResults, Intervals):
     """The results of `CausalClusterWLS.fit`.
 
     They have all that statsmodels' WLS results have, under the chosen covariance, and `compare`,
@@ -46,3 +57,11 @@ class CausalClusterWLSResults(RowResults, RegressionResults, Intervals):
     """
 
     _plain = RegressionResults
+
+
+def __getattr__(name: str) -> Any:
+    if name == "NegativeBinomialResults":  # statsmodels' discrete models are slow to import.
+        from ccvreg.results._likelihood.negative_binomial import NegativeBinomialResults
+
+        return NegativeBinomialResults
+    raise AttributeError(f"module 'ccvreg.results' has no attribute {name!r}")

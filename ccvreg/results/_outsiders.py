@@ -19,7 +19,7 @@ from ccvreg.exceptions import NotApplicableError
 
 _CORE = (
     *("regression.linear_model", "regression._prediction", "base.model", "base.data"),
-    *("base.wrapper", "iolib", "tools", "compat", "formula"),
+    *("genmod.generalized_linear_model", "base.wrapper", "iolib", "tools", "compat", "formula"),
 )
 """The modules behind the methods that we inherit, which answer for themselves."""
 

@@ -50,7 +50,9 @@ def determined(fit: Regression, x: Array, expected: Any = 0, rounding: Any = 0) 
     return np.where(unknown, np.nan, 1)
 
 
-def with_effects(results: Any, effects: Sequence[Grouping], frame: pd.DataFrame, x: Array) -> Array:
+def with_effects(
+    results: Any, fitted: Array, effects: Sequence[Grouping], frame: pd.DataFrame, x: Array
+) -> Array:
     """Predict the rows of `frame`, whose regressors are `x`, with their absorbed `effects`."""
     fit, exog, rows = results._inference.fit, results.model.exog, RowMap.of_frame(frame)
     codes = []
@@ -60,7 +62,7 @@ def with_effects(results: Any, effects: Sequence[Grouping], frame: pd.DataFrame,
             pd.Index(new.labels, tupleize_cols=False)
         )
         codes.append(np.append(found, -1)[new.codes])
-    total = predict_effects(effects, results.fittedvalues - exog @ results.params, codes)
+    total = predict_effects(effects, fitted - exog @ results.params, codes)
     if unknown := np.isnan(total).sum():
         warn(
             f"The prediction is NaN in {counted(unknown, 'row')}, whose absorbed effects the "

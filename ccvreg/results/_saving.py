@@ -18,7 +18,7 @@ def labelled(results: Any) -> RegressionResultsWrapper:
 
     Other packages know the wrapper by its class, so the instance is given the method.
     """
-    wrapper = RegressionResultsWrapper(results)
+    wrapper = getattr(results, "_wrapper", RegressionResultsWrapper)(results)
     wrapper.save = _saver(results, wrapper)
     return wrapper
 
@@ -56,7 +56,8 @@ def save(results: Any, target: Any, remove_data: bool) -> None:
     if not remove_data:
         return write(results, target)
     inner = getattr(results, "_results", results)
-    states = [vars(inner), vars(inner.model), vars(inner.model.data)]
+    parts = [inner, *filter(None, [getattr(inner, "_base", None)])]
+    states = [vars(each) for part in parts for each in (part, part.model, part.model.data)]
     states += [value for state in states for value in state.values() if isinstance(value, dict)]
     before = [dict(state) for state in states]
     try:

@@ -75,6 +75,7 @@ def _verdict(inference: Inference) -> str:
         return inference.verdict
     if warned := about_fit(inference):
         return str(warned[0])
+    inference = inference.of_model
     hypothesis = hypotheses.of_interest(None, inference)
     if not inference.fit.estimable(hypothesis.matrix)[0]:
         return f"{hypothesis.label} is not identified, so it has no test."

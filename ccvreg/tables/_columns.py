@@ -25,6 +25,8 @@ from ccvreg._inference.cautions import about_fit
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import get_robustcov_results
+from ccvreg.model._convert_glm import convertible_title
+from ccvreg.results import MarginalEffects, Ratios
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,12 @@ class Column:
     weighted: bool
     absorbed: Mapping[str, int]
     errors: tuple[Errors | str, ...]
+    model: str = ""
+    """The kind of model, unless it is least squares."""
+    quantity: str = ""
+    """What is shown, unless it is the coefficients."""
+    ratios: bool = False
+    """Whether the exponentials of `params` are shown."""
 
     @property
     def found(self) -> list[Errors]:
@@ -78,6 +86,8 @@ class Column:
 
 def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Column:
     """Read `results`, with each covariance in `requests`, or else its own."""
+    if isinstance(results, Ratios):
+        return replace(read(results._base, requests), quantity=results._title, ratios=True)
     if not hasattr(results, "cov_params") or np.ndim(getattr(results, "params", 0)) != 1:
         hint = " Call its fit() first." if hasattr(results, "fit") else ""
         raise InputError(
@@ -90,7 +100,7 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
     )
     model = getattr(results, "model", None)
     fit = None if source.ours is None else source.ours._inference.fit
-    params = np.array(results.params, dtype=float)
+    params = np.array(fit.params if isinstance(results, MarginalEffects) else results.params, float)
     if len(params[variances := _variance_components(results)]):
         params[variances] *= results.scale
     names = fit.names if fit else getattr(results.params, "index", None)
@@ -105,6 +115,8 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
         weighted=getattr(model, "_weighted", _is_linear(results) and bool(np.any(weights != 1))),
         absorbed=fit.absorbed if fit else {},
         errors=tuple(errors),
+        model=getattr(model, "_title", None) or convertible_title(model),
+        quantity=results._title if isinstance(results, MarginalEffects) else "",
     )
 
 
@@ -139,8 +151,7 @@ class _Source:
         if inference.verdict:
             return _as_advised(self.results)
         if inference.source is None:
-            method = inference.estimator.explanation or inference.estimate.method
-            return _as_fitted(self.results, replace(inference.estimate, method=method))
+            return _as_fitted(self.results, replace(inference.estimate, method=inference.method))
         return _errors(inference)
 
     def get(self, name: str, options: Mapping[str, Any]) -> Errors | str:
@@ -165,7 +176,7 @@ class _Source:
 
     def _converted(self) -> Any:
         if self.ours is None:
-            if not _is_linear(self.results):
+            if not (_is_linear(self.results) or convertible_title(self.results.model)):
                 kind = type(self.results.model).__name__
                 raise NotApplicableError(f"A {kind} model has only the errors it was fitted with.")
             chosen = self.results.use_t and not self.own().estimator.classical
@@ -179,19 +190,20 @@ def _errors(inference: Inference) -> Errors:
     units = {}
     if sums.assignment and not sums.dose and entry.rests_on in (RestsOn.DESIGN, RestsOn.UNITS):
         units[sums.assignment] = int(sums.arm_counts.sum())
-    unidentified = _identification(inference.fit)
+    unidentified = [note for note in analysis.notes if note.text.startswith("Not identified")]
     every = (*analysis.notes, *estimate.notes, *about_fit(inference))
     general = [note for note in every if not note.terms and note not in unidentified]
 
     def about_terms(shown: Array) -> list[str]:
         fit = _only(inference.fit, shown)
         named = [note for note in every if set(note.terms) & set(fit.names)]
-        return list(map(str, (*_identification(fit), *named)))
+        told = {term for note in analysis.notes for term in note.terms}
+        return list(map(str, (*_identification(fit, told), *named)))
 
     few = not use_t and entry.needs_many_clusters
     return Errors(
         name=entry.name,
-        estimate=replace(estimate, method=entry.explanation or estimate.method),
+        estimate=replace(estimate, method=inference.method),
         df=inference.df,
         distribution=describe_distribution(use_t, estimate.df),
         clusters=sums.cluster_counts,
@@ -215,6 +227,13 @@ def _only(fit: Regression, shown: Array) -> Regression:
 
 def _advised(results: Any, design: Mapping[str, Any]) -> Any:
     """Return `results` under the advice. Its warnings go to the table's notes."""
+    if hasattr(results, "_beside"):  # They are derived from other results.
+        advised = _advised(results._base, design)
+        return (
+            results
+            if advised is results._base
+            else results._beside(getattr(advised, "_results", advised))
+        )
     if not design:
         return results if results._inference.verdict else results.diagnose()._results
     if hasattr(results, "get_robustcov_results"):
@@ -240,13 +259,16 @@ def _as_fitted(results: Any, estimate: Estimate) -> Errors:
     """Describe a fit whose design is not at hand: statsmodels', or ours without its data."""
     use_t = getattr(results, "use_t", False)
     lost = "The fit's data were removed, and its p and q with them."
+    finished = getattr(results, "mle_retvals", {}).get("converged", True)
+    stopped = ["Warning: The fit did not converge, so these are not estimates."]
+    stopped *= not (finished and getattr(results, "converged", True))
     return Errors(
         name=getattr(results, "cov_type", "nonrobust"),
         estimate=estimate,
         df=lambda contrast: estimate.df_for(contrast[None])[0] if use_t else np.inf,
         distribution=describe_distribution(use_t, estimate.df),
         clusters=_counted_clusters(results),
-        remarks=(*map(str, estimate.notes), *[lost] * bool(estimate.covered)),
+        remarks=(*map(str, estimate.notes), *[lost] * bool(estimate.covered), *stopped),
     )
 
 

@@ -36,7 +36,8 @@ class Entry:
             return np.nan
         if errors.pvalue is not None:
             return errors.pvalue(self.contrast)
-        return float(two_sided(self.coef / error, errors.df(self.contrast)))
+        gap = self.coef * np.log(self.coef) if column.ratios else self.coef
+        return float(two_sided(gap / error, errors.df(self.contrast)))
 
 
 def entries(
@@ -150,4 +151,7 @@ def _entry(column: Column, contrast: Array) -> Entry:
             covered = np.isin(used, each.estimate.covered)
             if each.estimator.design_based and each.clusters and not covered.all():
                 marks[i] = PARTLY if covered.any() else CLUSTERED
-    return Entry(contrast, float(weights @ column.params[used]), tuple(errors), tuple(marks))
+    coef = float(weights @ column.params[used])
+    if column.ratios:
+        coef, errors = float(np.exp(coef)), [float(np.exp(coef) * error) for error in errors]
+    return Entry(contrast, coef, tuple(errors), tuple(marks))

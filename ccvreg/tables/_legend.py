@@ -39,6 +39,10 @@ class Legend:
             if any(cell.text not in ("", "No") for cell in cells):
                 rows.append(Row(label, cells))
 
+        if any(column.model for column in columns):
+            add("Model", (column.model or "Linear" for column in columns))
+        if any(column.quantity for column in columns):
+            add("Shown", (column.quantity or "Coefficients" for column in columns))
         spelled = _entries.spellings([column.absorbed for column in columns])
         absorbed = [{spelled[name] for name in column.absorbed} for column in columns]
         for name in dict.fromkeys(spelled.values()):
@@ -90,6 +94,9 @@ class Legend:
             )
         if _entries.PARTLY in marks:
             out.append(f"{_entries.PARTLY} Only the treatment's part of this is design-based.")
+        if ratios := [name for name, column in self.columns.items() if column.ratios]:
+            text = "A ratio's error is by the delta method, and its test is of a ratio of 1."
+            out.append(self._about(ratios, text))
         visible = self._visible(rows)
         remarks = {
             name: [

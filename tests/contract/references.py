@@ -9,7 +9,7 @@ from corrected.formulas import within
 from scipy import linalg, stats
 from toolbox import plain
 
-from ccvreg._hypothesis.ferman_pinto import rescaling
+from ccvreg._hypothesis.few_treated.ferman_pinto import rescaling
 
 DRAWS, SEED, LAGS, CUTOFF = 60, 7, 2, 150
 

@@ -16,7 +16,8 @@ from toolbox import plain
 from toolbox.plain import EFFECTS, Case, panel
 
 import ccvreg
-from ccvreg._estimators.leverage import compress, cr2, refits, within
+from ccvreg._estimators.leverage import compress, refits, within
+from ccvreg._estimators.leverage.bias_reduced import cr2
 from ccvreg._estimators.leverage.influence import cluster_influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")

@@ -102,6 +102,7 @@ CCV_BC = Estimator(
     ccv_bc,
     needs=tuple(map(_unless_excused, needs.DESIGN)),
     rests_on=RestsOn.DESIGN,
+    any_influence=True,
     citation=(
         f"a bias-corrected form of {AAIW}, which estimates the variance without sample "
         "splitting (CCV-BC, an extension made in ccvreg)",

@@ -1,5 +1,6 @@
 """CR3, the cluster jackknife (MacKinnon, Nielsen and Webb, 2023)."""
 
+from ccvreg._common import options
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.few_clusters import cluster_notes
@@ -8,15 +9,18 @@ from ccvreg._estimators.leverage.within import Within
 from ccvreg._sums.base import Sums
 
 
-def cr3(sums: Sums) -> Estimate:
-    """(G-1)/G · Σ (the estimate without a cluster - the full estimate)²."""
-    within = Within(sums)
+def cr3(sums: Sums, *, one_step: bool = False) -> Estimate:
+    """(G-1)/G · Σ (the estimate without a cluster - the full estimate)².
+
+    With `one_step`, a model that is fitted by iteration takes only the first step of each refit.
+    """
+    within, how = Within(sums, one_step), " in one step" * bool(one_step and sums.likelihood)
     moves, lost = leave_one_out(within, within.basis)
     n_clusters = len(moves)
     return Estimate(
         moves.T @ moves * (n_clusters - 1) / n_clusters,
         n_clusters - 1,
-        "CR3, the cluster jackknife about the full estimate, with factor (G-1)/G.",
+        f"CR3, the cluster jackknife{how} about the full estimate, with factor (G-1)/G.",
         (*cluster_notes(sums), *lone_cluster_notes(within, lost.sum(axis=0), "CR3")),
     )
 
@@ -27,6 +31,7 @@ CR3 = Estimator(
     needs=needs.LEVERAGE,
     rests_on=RestsOn.CLUSTERS,
     units=no_units,
+    options={"one_step": options.flag},
     use_t=True,
     citation=(
         "clustered by {by}, by the cluster jackknife (CR3; MacKinnon, Nielsen and Webb, 2023)",

@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ccvreg._arrays.kernels import WORK_SIZE, compact, cross_product, group_sum
+from ccvreg._arrays.kernels import WORK_SIZE, compact, cross_product, group_sum, pad
 from ccvreg._arrays.matrices import flip
 from ccvreg._arrays.reduced import Reduced
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.compress import pad, runs
+from ccvreg._estimators.leverage.compress import runs
 from ccvreg._estimators.leverage.lanczos import Ritz, lanczos
 from ccvreg._estimators.leverage.within import Within
 
@@ -69,10 +69,11 @@ class Crossed:
             gram = gram - means.T @ half - half.T @ means
         return _Symmetric(own, inverse @ across, inverse @ gram.toarray() @ inverse)
 
-    def blocks(self) -> Iterator[Blocks]:
+    def blocks(self, more: int = 0) -> Iterator[Blocks]:
+        """Yield runs of clusters, with room for `more` columns."""
         levels = np.median(self.within.clusters.sizes) * len(self.effects)
         local = not self._diagonal and 4 * levels < self.n_levels
-        for run, index in runs(self.within, 16 * self.within.rank + int(levels) * local):
+        for run, index in runs(self.within, 16 * self.within.rank + int(levels) * local + 4 * more):
             yield Blocks(self, run, index)
 
 
@@ -84,6 +85,7 @@ class Blocks:
         sizes, self._rank = within.clusters.sizes[run], within.rank
         self._present = np.arange(sizes.max()) < sizes[:, None]
         self._weights = pad(crossed.weights[index], sizes)[..., None]
+        self.index, self.root = index, np.sqrt(self._weights)
         self._x = pad(crossed.x[index], sizes)
         self._regressors = pad(within.x[index], sizes) * crossed.scale
         self._resid = pad(within.rows.resid[index], sizes)[..., None] * crossed.scale
@@ -171,16 +173,25 @@ class Blocks:
             return np.concatenate([own, mixed], axis=1)
         return np.concatenate([matrix.own @ own, mixed], axis=1)
 
+    def _hat_times(self, values: Array) -> Array:
+        return self.root * self._up(
+            self._times(self._crossed.inverse, self._down(self.root * values))
+        )
+
+    def hat(self) -> Array:
+        """Return the blocks [g, n, n] of √ω (H - N) / √ω."""
+        return self._hat_times(np.eye(self._present.shape[1]) * self._present[..., None])
+
     def spectrum(self, weighted: bool) -> tuple[Ritz, Array, Array]:
         """Return the spectrum of B, with the regressors and the residuals in its eigenvectors.
 
         B is the block of I - √ω H / √ω, and these are times √ω. If `weighted`, B is the block of
         (I - H)(I - H)', the regressors are times ω, and the residuals are as they are.
         """
-        inverse, weights, root = self._crossed.inverse, self._weights, np.sqrt(self._weights)
+        inverse, weights, root = self._crossed.inverse, self._weights, self.root
 
         def symmetric(values: Array) -> Array:
-            return values - root * self._up(self._times(inverse, self._down(root * values)))
+            return values - self._hat_times(values)
 
         def unequal(values: Array) -> Array:
             values = self._adjoint(values)

@@ -44,7 +44,7 @@ def pairs_bootstrap(sums: Sums, *, n_boot: int = 999, rng: options.Seed) -> Esti
         text = f"Up to {n_boot - count.min():,} of {n_boot:,} draws do not identify {names}"
         notes.append(Note(f"{text}, and are left out for those terms."))
         if count.min() < 0.8 * n_boot:  # A given cluster is absent from a quarter or more.
-            lost = leave_one_out(within, within.basis)[1].sum(axis=0)
+            lost = leave_one_out(Within(sums, one_step=True), within.basis)[1].sum(axis=0)
     notes += lone_cluster_notes(within, lost, "pairs-bootstrap")
     return Estimate(
         centred.T @ centred,

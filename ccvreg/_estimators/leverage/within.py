@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ccvreg._arrays.absorb import absorb
 from ccvreg._arrays.grouping import Grouping, is_nested
-from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.kernels import group_sum
 from ccvreg._arrays.matrices import inverse_root
 from ccvreg._common.types import Array
 from ccvreg._sums.base import Rows, Sums
@@ -33,7 +33,10 @@ class Within:
     Its basis has s ≤ r directions. With `Expansion`'s columns after them there are p.
     """
 
-    def __init__(self, sums: Sums) -> None:
+    def __init__(self, sums: Sums, one_step: bool = False) -> None:
+        self.likelihood = None if one_step else sums.likelihood
+        """What refits the model, if that takes more than one step of least squares."""
+        sums = sums.expected
         self._sums, self.fit, self.clusters = sums, sums.fit, sums.clusters
         self.has_effects, self.has_rows = self.clusters.has_effects, sums.has_rows
         self.codes = self.clusters.codes
@@ -113,10 +116,7 @@ class Within:
 
         The mean stays if the basis holds the constant, which then fits it.
         """
-        effects = []
-        for effect in (*self.nested, *self.crossed):
-            codes, used = compact(effect.codes[kept], effect.size)
-            effects.append(Grouping(effect.name, codes, used))
+        effects = [effect.on(kept) for effect in (*self.nested, *self.crossed)]
         out = np.array(values, order="F")
         means = absorb(out, effects, weights)
         if np.linalg.norm(self.constant @ self.rotation) > 0.5:

@@ -16,6 +16,10 @@ from ccvreg._sums.base import Sums
 def robust(sums: Sums, sampling: Sampling) -> Estimate:
     """HC1: N/(N-K) · sandwich(Σ score²). Without clusters, less what attributes explain."""
     fit, method = sums.fit, "HC1, with factor N/(N-K)."
+    if sums.family.conditional:
+        ((unit, count),) = fit.absorbed.items()
+        cov = fit.sandwich(sums.row_meat) * count / max(count - 1, 1)
+        return Estimate(cov, count - 1, f"Robust by {unit}, with factor G/(G-1).")
     cov = fit.sandwich(sums.row_meat) * fit.n_rows / fit.df_resid
     if sums.attributes is None or sums.cluster_counts:
         return Estimate(cov, fit.df_resid, method)
@@ -26,9 +30,13 @@ def robust(sums: Sums, sampling: Sampling) -> Estimate:
 
 
 def _white(corrected: bool, sums: Sums) -> Estimate:
-    fit = sums.fit
+    fit, text = sums.fit, f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
+    if corrected and not (sums.family.least_squares or fit.absorbed):
+        corrected, text = (
+            False,
+            f"{text}, but as in statsmodels without the factor that 'robust' has",
+        )
     cov = fit.sandwich(sums.row_meat) * (fit.n_rows / fit.df_resid if corrected else 1)
-    text = f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
     return Estimate(cov, fit.df_resid, text, details={"adjust_df": False})
 
 
@@ -36,6 +44,8 @@ def _nonrobust(sums: Sums) -> Estimate:
     fit = sums.fit
     scale = sums.ssr / fit.df_resid if fit.df_resid else np.nan
     text = "Standard Errors assume that the covariance matrix of the errors is correctly specified."
+    if sums.likelihood:
+        scale, fit = sums.likelihood.dispersion, sums.expected.fit
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text)
 
 
@@ -67,7 +77,7 @@ ROBUST = Estimator(
 NONROBUST = _native(
     "nonrobust",
     _nonrobust,
-    needs=(needs.least_squares,),
+    needs=(needs.refits,),
     units=no_units,
     use_t=True,
     classical=True,
@@ -79,9 +89,13 @@ FIXED_SCALE = _native(
 HC0 = _native(
     "HC0",
     partial(_white, False),
+    needs=(needs.residual, needs.row_scores),
     ignores={"use_correction": False},
     explanation="Robust to heteroskedasticity, with no small-sample factor.",
 )
 HC1 = _native(
-    "HC1", partial(_white, True), explanation="Robust to heteroskedasticity, with factor N/(N-K)."
+    "HC1",
+    partial(_white, True),
+    needs=(needs.residual, needs.row_scores),
+    explanation="Robust to heteroskedasticity, with factor N/(N-K).",
 )

@@ -31,6 +31,10 @@ def _one_way(sums: Sums, use_correction: bool) -> Estimate:
     method = describe_cluster(use_correction, clusters.n_params)
     if not use_correction:
         return Estimate(cov, clusters.size - 1, method)
+    if sums.family.conditional:
+        return Estimate(
+            cov * cr1_factor(clusters.size, 2, 1), clusters.size - 1, "CR1, with factor G/(G-1)."
+        )
     cov *= cr1_factor(clusters.size, fit.n_rows, clusters.n_params)
     notes = []
     if clusters.has_dummies and not clusters.absorbed:

@@ -150,7 +150,7 @@ def _neighbours(points: Array, chord: float, cutoff: float) -> Iterator[tuple[Ar
 CONLEY = Estimator(
     "conley",
     conley,
-    needs=(needs.residual, needs.rows),
+    needs=(needs.residual, needs.rows, needs.row_scores),
     rests_on=RestsOn.DISTANCE,
     units=_areas,
     options={

@@ -30,7 +30,7 @@ def driscoll_kraay(sums: Sums, *, maxlags: int | None = None) -> Estimate:
 DRISCOLL_KRAAY = Estimator(
     "driscoll-kraay",
     driscoll_kraay,
-    needs=(needs.residual, needs.rows, needs.periods),
+    needs=(needs.residual, needs.rows, needs.row_scores, needs.periods),
     rests_on=RestsOn.DISTANCE,
     units=by_period,
     options={"maxlags": options.whole(0)},

@@ -137,7 +137,7 @@ def _kernel(name: str, value: Any) -> Any:
 
 
 def _entry(name: str, find_ids: Callable[[Sums], _Ids], *more: Need, **declared: Any) -> Estimator:
-    every = (needs.residual, _plain_rows, *more)
+    every = (needs.residual, needs.row_scores, _plain_rows, *more)
     return Estimator(name, partial(_compute, name, find_ids), needs=every, native=True, **declared)
 
 

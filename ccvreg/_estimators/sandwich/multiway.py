@@ -20,7 +20,7 @@ from ccvreg.exceptions import CovarianceWarning
 def multiway(sums: Sums, use_correction: bool) -> Estimate:
     """Sum one-way covariances over every intersection of the cluster variables, with signs."""
     fit, rows = sums.fit, sums.score_rows
-    n_params = count_params(fit, rows.absorbed, rows.groups)
+    n_params = 1 if sums.family.conditional else count_params(fit, rows.absorbed, rows.groups)
     cov, largest = np.zeros((len(fit.params),) * 2), np.zeros(len(fit.params))
     for depth, codes, size in _intersections(rows.groups):
         scores = group_sum(rows.x, codes, size, rows.weighted_resid)

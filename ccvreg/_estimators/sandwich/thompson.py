@@ -72,7 +72,7 @@ def _one_unit(sums: Sums, name: str) -> None:
 THOMPSON = Estimator(
     "thompson",
     thompson,
-    needs=(needs.residual, needs.rows, needs.periods, _one_unit),
+    needs=(needs.residual, needs.rows, needs.row_scores, needs.periods, _one_unit),
     rests_on=RestsOn.DISTANCE,
     units=lambda *given: by_period(*given) + by_cluster(*given),
     options={"maxlags": options.whole(0)},

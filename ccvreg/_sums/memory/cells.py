@@ -1,7 +1,8 @@
 """Sums by cell, from rows in memory."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ccvreg._arrays.kernels import (
     stable_order,
 )
 from ccvreg._common.types import Array
-from ccvreg._sums.base import CellMoments, CellSums, Halves, Sums, count_params
+from ccvreg._sums.base import CellMoments, CellSums, Halves, Rows, Sums, count_params
 from ccvreg._sums.effects import QUICK_DUMMIES, restored_effects
 from ccvreg.exceptions import InputError
 
@@ -27,6 +28,7 @@ class RowCells(CellSums):
     """`CellSums` of rows whose arms are `arm` [N]. `units` are the assignment units."""
 
     has_rows = True
+    _given: Callable[[], Array] | None = None
 
     def __init__(
         self, sums: Sums, arm: Array, units: Grouping | None, most: int = QUICK_DUMMIES
@@ -44,6 +46,14 @@ class RowCells(CellSums):
         self.unit_rows = None if units is None else representatives(units.codes, units.size)
         self._unit_cell = self.cell if self.unit_rows is None else self.cell[self.unit_rows]
 
+    def with_influence(self, rows: Rows, influence: Callable[[], Array]) -> "RowCells":
+        """Return these cells for other estimates, on which the `rows` have this `influence`."""
+        twin = copy(self)
+        for name in ("influence", "tally", "means", "scatter", "hc0", "cr0"):
+            vars(twin).pop(name, None)
+        twin.rows, twin._given = rows, cache(influence)
+        return twin
+
     def _to_units(self, values: Array) -> Array:
         if self.units is None:
             return values
@@ -56,6 +66,8 @@ class RowCells(CellSums):
         return values if self.rows.weights is None else values * self.rows.weights
 
     def _unit_influence(self, weighted_resid: Array) -> Array:
+        if self._given is not None:
+            return self._to_units(self._given())
         influence = self.target @ self._x.T
         influence *= weighted_resid
         return self._to_units(influence.T)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import Grouper, group_batches, group_sum
 from ccvreg._common.types import Array
 from ccvreg._families.base import Regression
@@ -12,13 +13,15 @@ from ccvreg._sums.effects import hides_dummies
 
 
 class RowClusters(ClusterSums):
-    """`ClusterSums` of the first cluster variable."""
+    """`ClusterSums` of the first cluster variable, which may be `ordered` already."""
 
-    def __init__(self, fit: Regression, rows: Rows) -> None:
+    def __init__(self, fit: Regression, rows: Rows, ordered: Grouping | None = None) -> None:
         groups = rows.groups[0]
         sizes = np.bincount(groups.codes, minlength=groups.size)
-        ssr = group_sum(rows.resid[:, None], groups.codes, groups.size, rows.weighted_resid)
-        super().__init__(fit, rows, in_canonical_order(groups, sizes, ssr[:, 0]))
+        if ordered is None:
+            ssr = group_sum(rows.resid[:, None], groups.codes, groups.size, rows.weighted_resid)
+            ordered = in_canonical_order(groups, sizes, ssr[:, 0])
+        super().__init__(fit, rows, ordered)
         self.sizes = np.sort(sizes)
         self.scores = group_sum(rows.x, self.codes, self.size, rows.weighted_resid)
         self.dummies_beside_effects = hides_dummies(rows.absorbed, groups, rows.exog, rows.weights)

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import count_by_arm, cross_product, is_constant_within, representatives
+from ccvreg._arrays.kernels import (
+    count_by_arm,
+    cross_product,
+    group_sum,
+    is_constant_within,
+    representatives,
+)
 from ccvreg._arrays.matrices import square_root
 from ccvreg._common.types import Array
 from ccvreg._design import ids
@@ -29,6 +36,9 @@ from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
 from ccvreg.exceptions import InputError, NotApplicableError
 
+_OF_DESIGN = ("schemes", "assigned", "dose", "candidates", "arm_counts", "blocks", "evidence")
+"""The parts that do not depend on the fit."""
+
 
 class RowSums(Sums):
     """The sums of a `family`'s `working` regression on the regressors `exog`, under a `design`."""
@@ -36,6 +46,7 @@ class RowSums(Sums):
     has_rows = True
     stands_in = False
     """Whether the rows only stand in for those of a lazy source."""
+    _ordered: Grouping | None = None
 
     def __init__(self, family: Family, working: Working, exog: Array, design: Design) -> None:
         for groups in design.groups:
@@ -50,6 +61,34 @@ class RowSums(Sums):
         self.assignment = None if self.units is None else self.units.name
         keys = design.groups, design.time, design.absorbed
         self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
+        self.likelihood = working.likelihood
+
+    def like(self, working: Working, family: Family | None = None) -> RowSums:
+        """Return the sums of another regression on these rows, with the clusters in this order."""
+        twin = copy(self)
+        for name in list(vars(twin)):
+            if (
+                isinstance(getattr(type(self), name, None), cached_property)
+                and name not in _OF_DESIGN
+            ):
+                delattr(twin, name)
+        twin.family, twin.fit = family or self.family, working.fit
+        twin._rows = replace(self.rows, x=working.x, resid=working.resid, weights=working.weights)
+        twin.likelihood = working.likelihood
+        if len(self.cluster_counts) == 1:
+            clusters = self.clusters
+            twin._ordered = Grouping(clusters.name, clusters.codes, clusters.labels)
+        return twin
+
+    @property
+    def expected(self) -> RowSums:
+        return self._expected or self
+
+    @cached_property
+    def _expected(self) -> RowSums | None:
+        if self.likelihood is None or self.likelihood.expected.fit is self.fit:
+            return None
+        return self.like(replace(self.likelihood.expected, likelihood=self.likelihood))
 
     @property
     def rows(self) -> Rows:
@@ -90,7 +129,11 @@ class RowSums(Sums):
 
     @cached_property
     def row_meat(self) -> Array:
-        return cross_product(self.rows.x, self.rows.weighted_resid)
+        rows = self.rows
+        if self.family.conditional:
+            (units,) = rows.absorbed
+            return cross_product(group_sum(rows.x, units.codes, units.size, rows.weighted_resid))
+        return cross_product(rows.x, rows.weighted_resid)
 
     @cached_property
     def leverage(self) -> Array:
@@ -109,7 +152,7 @@ class RowSums(Sums):
     @cached_property
     def clusters(self) -> RowClusters:
         self.require_one_way()
-        return RowClusters(self.fit, self.rows)
+        return RowClusters(self.fit, self.rows, self._ordered)
 
     @cached_property
     def arm_counts(self) -> Array:
@@ -169,7 +212,7 @@ class ModelSums(RowSums):
         means = np.bincount(clusters.codes, values) / clusters.sizes
         above = values - means[clusters.codes] > 1e-9 * np.ptp(values)
         split = copy(self)
-        for name in ("arm_counts", "cells", "exact_cells", "evidence"):
+        for name in ("arm_counts", "cells", "exact_cells", "evidence", "_expected"):
             vars(split).pop(name, None)
         split.dose, main = None, (self.dose.main,)
         split.assigned = Treatment(main, self.dose.columns, "", ("low", "high")), above * 1

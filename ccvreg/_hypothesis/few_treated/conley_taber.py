@@ -20,7 +20,7 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
 from ccvreg._evidence.paths import find_period, is_set_in
 from ccvreg._hypothesis.base import Hypothesis, Test, require_variation, residual_left
-from ccvreg._hypothesis.ferman_pinto import rescaling
+from ccvreg._hypothesis.few_treated.ferman_pinto import rescaling
 from ccvreg._hypothesis.result import ClusterTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
@@ -182,7 +182,12 @@ def _sizes(name: str, value: Any) -> Array:
     return sizes
 
 
-_test = partial(Test, needs=(needs.one_way, residual_left, needs.least_squares), on_rows=True)
+_test = partial(
+    Test,
+    needs=(needs.one_way, residual_left, needs.refits, needs.row_scores),
+    on_rows=True,
+    linearised=True,
+)
 
 CONLEY_TABER = _test(
     "conley-taber",

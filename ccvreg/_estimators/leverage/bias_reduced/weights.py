@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccvreg._arrays.kernels import pad
 from ccvreg._arrays.matrices import flip
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.compress import columns, compress, pad, runs
+from ccvreg._estimators.leverage.compress import columns, compress, runs
 from ccvreg._estimators.leverage.within import Within, indicator
 
 _DEGREE = 12

@@ -28,6 +28,21 @@ class Adjusted:
     right: Array | None
     steep: Array
     """[g]. Whether the adjustment is so large that u'u would swamp P_gg in rounding."""
+    direct: bool = False
+    """Whether `left` and `right` are [g, s, p], and multiply k itself."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """What adjusting a run of `clusters` gives."""
+
+    clusters: slice
+    change: Array
+    """[g, s]. In their scores."""
+    total: Array
+    unseen: Array
+    """[s, s], both. Their share of the variance, and what of it no residual shows."""
+    adjusted: Adjusted
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,7 @@ class Satterthwaite:
         for part, a in zip(self.parts, seen, strict=True):
             a = flip(np.tensordot(a, forward, 1))
             own.append(_size(a @ flip(a)).sum())
+            a = forward.T @ targets if part.direct else a
             first.append(a @ part.left)
             if part.right is not None:
                 second.append(a @ part.right)

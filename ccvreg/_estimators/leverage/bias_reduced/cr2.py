@@ -2,7 +2,7 @@
 
 A cluster's residuals are multiplied by B^(-1/2), where B is their covariance if the errors are
 independent with equal variance. With fixed effects B is singular, and its pseudo-inverse serves
-(Pustejovsky and Tipton, 2018).
+(Pustejovsky and Tipton, 2018). A GLM's errors have variances of their own: see ``variances.py``.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,15 +17,16 @@ from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.few_clusters import cluster_notes
+from ccvreg._estimators.leverage.bias_reduced.satterthwaite import Adjusted, Part, Satterthwaite
+from ccvreg._estimators.leverage.bias_reduced.variances import with_variances
+from ccvreg._estimators.leverage.bias_reduced.weights import compress_weighted
 from ccvreg._estimators.leverage.compress import SINGULAR, compress_clusters
-from ccvreg._estimators.leverage.cr2_weights import compress_weighted
 from ccvreg._estimators.leverage.crossed import Blocks, Crossed
 from ccvreg._estimators.leverage.influence import lone_cluster_notes
 from ccvreg._estimators.leverage.lanczos import Ritz
 from ccvreg._estimators.leverage.refits import SECOND
-from ccvreg._estimators.leverage.satterthwaite import Adjusted, Satterthwaite
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
-from ccvreg._notes import listing
+from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums, needs_rows
 from ccvreg.exceptions import NotApplicableError
 
@@ -42,22 +43,18 @@ def cr2(sums: Sums) -> Estimate:
     within = Within(sums)
     rank, basis = within.rank, within.basis
     scores, parts = within.scores.copy(), []
-    total, unseen = np.zeros((rank, rank)), np.zeros((rank, rank))
-    weighted = sums.has_rows and np.ptp(within.weights) > 0
-    spectra = _weighted(within) if weighted else _plain(within)
-    if within.by_products and (weighted or within.crossed):
-        spectra = _by_products(within, weighted)
-    for run, values, resid, z, factors in spectra:
-        z = z[..., :rank]
-        regular = values > SINGULAR
-        stretch = regular / np.sqrt(np.where(regular, values, 1))
-        scores[run] += np.einsum("gms,gm->gs", z, (stretch - 1) * resid)
-        if rank:
-            total += outer_sum(z)
-            unseen += outer_sum(z[~regular])
-        parts.append(Adjusted(*factors(z * regular[..., None], stretch), stretch.max(axis=1) > 10))
+    total, unseen = np.zeros((2, rank, rank))
+    by_variances = rank and sums.likelihood
+    for part in with_variances(within, by_variances.variances) if by_variances else _parts(within):
+        scores[part.clusters] += part.change
+        total, unseen = total + part.total, unseen + part.unseen
+        parts.append(part.adjusted)
     seen, lost = (np.einsum("ks,ks->k", basis @ square, basis) for square in (total, unseen))
     notes = lone_cluster_notes(within, lost / np.where(seen > 0, seen, 1), "CR2")
+    if by_variances and within.clusters.has_dummies and sums.family.scores_by_arm:
+        notes.append(
+            Note("CR2 partials out the cluster dummies; with them, clubSandwich's differs.")
+        )
     test_df = Satterthwaite(basis, tuple(parts))
     moves = scores @ basis.T
     return Estimate(
@@ -67,6 +64,23 @@ def cr2(sums: Sums) -> Estimate:
         (*cluster_notes(sums), *notes),
         test_df=test_df,
     )
+
+
+def _parts(within: Within) -> Iterator[Part]:
+    """Adjust runs of clusters for errors of equal variance."""
+    weighted = within.has_rows and np.ptp(within.weights) > 0
+    spectra = _weighted(within) if weighted else _plain(within)
+    if within.by_products and (weighted or within.crossed):
+        spectra = _by_products(within, weighted)
+    for run, values, resid, z, factors in spectra:
+        z, regular = z[..., : within.rank], values > SINGULAR
+        stretch = regular / np.sqrt(np.where(regular, values, 1))
+        change = np.einsum("gms,gm->gs", z, (stretch - 1) * resid)
+        total, unseen = (
+            (outer_sum(z), outer_sum(z[~regular])) if within.rank else np.zeros((2, 0, 0))
+        )
+        adjusted = Adjusted(*factors(z * regular[..., None], stretch), stretch.max(axis=1) > 10)
+        yield Part(run, change, total, unseen, adjusted)
 
 
 def _plain(within: Within) -> Iterator[_Spectral]:

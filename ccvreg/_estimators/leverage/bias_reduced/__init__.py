@@ -1,0 +1,1 @@
+"""CR2, and its degrees of freedom."""

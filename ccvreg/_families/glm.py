@@ -1,0 +1,197 @@
+"""Generalized linear models, with absorbed effects.
+
+The working regression has the observed information, as statsmodels and Stata use for sandwiches.
+Under a canonical link that is also the expected information.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from ccvreg._arrays.absorb import Projection
+from ccvreg._common.types import Array
+from ccvreg._families.base import Data, Family, Likelihood, Working
+from ccvreg._families.least_squares import least_squares
+from ccvreg._families.newton import (
+    Problem,
+    Solution,
+    maximise,
+    positive,
+    shortened,
+    without_separated,
+)
+from ccvreg._families.separation import by_levels
+from ccvreg.exceptions import ConvergenceError, NotApplicableError
+
+
+@np.errstate(all="ignore")
+def glm(data: Data) -> Working:
+    """Maximise the likelihood, or raise `Separated`."""
+    fitted = Fitted(data, *best_index(data))
+    return replace(fitted.observed(), likelihood=fitted)
+
+
+def best_index(data: Data) -> tuple[Array, int]:
+    """Return the index that maximises the likelihood, and the iterations that it took."""
+    response = data.response
+    assert response is not None
+    sides = response.sides(data.endog)
+    by_levels(sides, data.effects)
+    guess, level = _guess(data)
+    problem = Problem(data.endog, data.weights, response, data.exog, data.effects)
+    weights = problem.weighted(response.expected(guess))
+    outcome = guess + problem.terms(guess)[0] / weights
+    first = least_squares(replace(data, endog=outcome - data.offset, weights=weights))
+    index, problem = outcome - first.resid, replace(problem, x=first.x)
+    if data.start is not None:
+        index = data.exog @ data.start + data.offset
+    elif level is not None and not response.smooth:  # The first step may leave the possible means.
+        index = level + shortened(problem.loss, level, index - level, None)[0] * (index - level)
+    found = maximise(problem, index, data.max_iterations)
+    return found.index, found.iterations
+
+
+def _guess(data: Data) -> tuple[Array, Array | None]:
+    """Return an index near each outcome, and one that the model can take, if there is a constant."""
+    response, outcome = data.response, data.endog
+    assert response is not None
+    link, mean = response.family.link, np.average(outcome, weights=data.weights)
+    if response.bounds == (0, 1):
+        guess, mean = link((outcome + 0.5) / 2), np.clip(mean, 1e-3, 1 - 1e-3)
+    elif response.limits[0] == 0:  # The log link, under which outcomes may differ by any factor.
+        size, outcome = np.exp(data.offset - np.max(data.offset)) + 1e-300, np.maximum(outcome, 0)
+        largest = max(data.effects, key=lambda effect: effect.size, default=None)
+        codes = largest.codes if largest else np.zeros(len(outcome), np.intp)
+        totals = np.bincount(codes, outcome)
+        rates = np.where(totals > 0, totals, 1) / np.bincount(codes, size * np.ones(len(codes)))
+        guess = np.log((outcome + rates[codes] * size) / 2)
+        return guess, np.log(rates[codes] * size) if data.spans_constant else None
+    else:
+        guess = link((outcome + mean) / 2)
+    if not np.isfinite(guess).all():
+        raise ConvergenceError(
+            "The fit cannot start: the link does not take these outcomes. Use another link."
+        )
+    level = link(np.full(len(outcome), mean)) + data.offset - np.mean(data.offset)
+    return guess, level if data.spans_constant else None
+
+
+class Fitted(Likelihood):
+    """The likelihood of `data` at an `index`."""
+
+    def __init__(self, data: Data, index: Array, iterations: int = 0) -> None:
+        assert data.response is not None
+        self.data, self.index, self.iterations = data, index, iterations
+        self.response, self.prior = data.response, data.weights
+        self._rows = Problem(data.endog, data.weights, data.response, data.exog, data.effects)
+
+    def _regression(self, score: Array, weights: Array, step: bool = False) -> Working:
+        """Rotate the regressors, and read the coefficients off the index, or one `step` on."""
+        weights = positive(weights, score) if self.response.unitless else weights + 1e-150
+        outcome = self.index - self.data.offset + (score / weights if step else 0)
+        working = least_squares(replace(self.data, endog=outcome, weights=weights))
+        return working if step else replace(working, resid=score / weights)
+
+    @np.errstate(all="ignore")
+    def _expected_terms(self) -> tuple[Array, Array]:
+        if self.response.smooth:
+            return self._rows.terms(self.index)
+        score = self._rows.terms(self.index)[0]
+        return score, self._rows.weighted(self.response.expected(self.index))
+
+    @cached_property
+    def expected(self) -> Working:
+        return self._regression(*self._expected_terms())
+
+    def observed(self) -> Working:
+        """Return the working regression whose sandwiches have the observed information."""
+        if self.response.smooth:
+            return self.expected
+        (score, precision), expected = self._rows.terms(self.index), self.expected
+        assert expected.weights is not None
+        if np.allclose(precision, expected.weights, rtol=1e-9, atol=0):
+            return expected
+        if (precision >= 1e-3 * expected.weights)[np.abs(score) > 1e-9 * np.abs(score).max()].all():
+            return self._regression(score, np.maximum(precision, 0))
+        # Some precisions are not positive, so they cannot be weights. They go into the basis.
+        x = expected.x
+        if self.data.effects:
+            means = precision @ x / precision.sum()
+            x = x - Projection(self.data.effects, precision).fitted(x * precision[:, None]) + means
+        basis = np.linalg.solve((x.T * precision) @ x, expected.fit.basis.T).T
+        return replace(expected, x=x, fit=replace(expected.fit, basis=basis))
+
+    @property
+    def variances(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.response.variance(self.index) / self._rows.weighted(np.ones(1))
+
+    @cached_property
+    def dispersion(self) -> float:
+        return 1.0 if self.response.fixed_scale else pearson(self.expected)
+
+    def _problem(self, x: Array) -> Problem:
+        return replace(self._rows, x=x)
+
+    @property
+    def regressors(self) -> Array:
+        """[N, r]. How the index moves along the basis of `expected`."""
+        return self.expected.x
+
+    def _best(self, problem: Problem, index: Array) -> tuple[Array, Solution]:
+        """Maximise on the rows that are not separated, and return their positions too."""
+        return without_separated(problem, index)
+
+    def refit(self, frequency: Array) -> tuple[Array, Array]:
+        working, rows = self.expected, np.flatnonzero(frequency)
+        problem = replace(self._problem(self.regressors), weights=self._rows.weighted(frequency))
+        try:
+            kept, found = self._best(problem.on(rows), self.index[rows])
+        except ConvergenceError:
+            return np.zeros(working.x.shape[1]), np.eye(working.x.shape[1])
+        rows, move, lost = rows[kept], found.move, found.lost
+        if (one := self._constant) is not None:  # The intercept is the mean of the effects.
+            assert working.weights is not None
+            weights, change = working.weights[rows], found.index - self.index[rows]
+            mean = weights @ (change - working.x[rows] @ move) / weights.sum()
+            move, lost = move + one * mean, lost - np.outer(one, one @ lost) / (one @ one)
+        return move, lost
+
+    @cached_property
+    def _constant(self) -> Array | None:
+        """The move that raises every index by 1, if absorbed effects do that too."""
+        working = self.expected
+        beside = self.data.effects and self.data.constant is not None
+        return working.weights @ working.x if beside else None
+
+    def under(self, contrasts: Array, gaps: Array) -> Fitted:
+        working, one = self.expected, self._constant
+        loadings = contrasts @ working.fit.basis
+        lengths = np.linalg.norm(loadings, axis=1)
+        loadings, gaps = loadings / lengths[:, None], gaps / lengths
+        if one is not None and np.abs(loadings @ one).max() > 1e-6 * np.linalg.norm(one):
+            raise NotApplicableError(
+                "The intercept is only the mean of the absorbed effects, so it cannot be tested."
+            )
+        index = self.index - self.regressors @ np.linalg.lstsq(loadings, gaps, rcond=None)[0]
+        free = (linalg.null_space(loadings).T @ self.regressors.T).T
+        rows, found = self._best(self._problem(free), index)
+        if len(rows) < len(self.index):
+            raise ConvergenceError("The fit did not converge under the hypothesis.")
+        return type(self)(self.data, found.index)
+
+    def linearised(self) -> Working:
+        return self._regression(*self._expected_terms(), step=True)
+
+
+def pearson(working: Working) -> float:
+    """Return Pearson's estimate of the dispersion."""
+    squares = working.resid @ (working.resid * working.weights)
+    return float(squares / working.fit.df_resid) if working.fit.df_resid > 0 else np.nan
+
+
+GLM = Family("a generalized linear model", glm, scores_by_arm=True)

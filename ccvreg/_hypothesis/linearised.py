@@ -1,0 +1,54 @@
+"""Tests by draws for a likelihood: score tests, which never refit a draw (Kline and Santos, 2012).
+
+The model is fitted under the hypothesis. Its working regression there has the restricted scores as
+residuals, so a test for least squares that imposes the hypothesis is a score test. That fit does not
+depend on who was treated, so a randomisation test of no effect stays exact.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._families.least_squares import LEAST_SQUARES
+from ccvreg._hypothesis.base import Hypothesis, Joint, Test
+from ccvreg._hypothesis.result import Relinearised, Symmetric
+from ccvreg._sums.memory.sums import RowSums
+
+_SCORES = " It uses the scores of the fit under the hypothesis (Kline and Santos, 2012)."
+
+
+def linearised(
+    entry: Test, sums: RowSums, hypothesis: Hypothesis | Joint, options: Mapping[str, Any]
+) -> Any:
+    """Run a test of least squares on the likelihood behind `sums`."""
+    likelihood, matrix = sums.likelihood, hypothesis.matrix
+    assert likelihood is not None
+    if not options.get("restricted", True):
+        return entry.run(sums.like(likelihood.expected, LEAST_SQUARES), hypothesis, **options)
+
+    def step_from(gaps: Array) -> tuple[RowSums, Array]:
+        """Return one step from the restricted fit, and how far its estimates are from the fit's."""
+        working = (likelihood.under(matrix, gaps) if gaps.any() else likelihood).linearised()
+        return sums.like(working, LEAST_SQUARES), matrix @ (working.fit.params - sums.fit.params)
+
+    if isinstance(hypothesis, Joint):
+        linear, shifts = step_from(hypothesis.gaps)
+        test = entry.run(linear, replace(hypothesis, gaps=hypothesis.gaps + shifts), **options)
+        return replace(test, method=test.method + _SCORES)
+
+    first: list[Any] = []
+
+    def run(gap: float) -> tuple[Symmetric, float]:
+        linear, (shift,) = step_from(np.array([gap]))
+        estimate = hypothesis.estimate
+        moved = replace(hypothesis, estimate=estimate + shift, value=estimate - gap)
+        test = entry.run(linear, moved, **options)
+        first.extend([test] * (not first))
+        return test._reference, float(shift)
+
+    reference = Relinearised(run, hypothesis.gap)
+    own = {"estimate": hypothesis.estimate, "value": hypothesis.value, "_reference": reference}
+    return replace(first[0], method=first[0].method + _SCORES, **own)

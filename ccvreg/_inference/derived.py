@@ -1,0 +1,187 @@
+"""Errors of estimates that are functions of a fit, such as average marginal effects.
+
+Where an estimate depends on the coefficients alone, any covariance of theirs gives its own by the
+delta method. It may also depend on absorbed effects or a dispersion, so its influence is kept too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ccvreg._arrays.kernels import group_sum
+from ccvreg._arrays.matrices import graft, whiten
+from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import Estimate, Estimator, RestsOn
+from ccvreg._families.base import Working
+from ccvreg._inference.analysis import Analysis
+from ccvreg._notes import Note
+from ccvreg._sums.memory.derived import DerivedSums
+from ccvreg._sums.memory.sums import RowSums
+from ccvreg.exceptions import NotApplicableError
+
+
+@dataclass(frozen=True)
+class Derived:
+    """M estimates, and how they depend on a fit of K coefficients."""
+
+    names: tuple[str, ...]
+    params: Array
+    jacobian: Array
+    """[M, K]."""
+    own: Array
+    """[M, K]. The contrast of the coefficients that is zero where the estimate is."""
+    influence: Callable[[Sequence[int]], Array]
+    """Gives each row's term [N, m] in the errors of some of the estimates."""
+    beyond: bool = False
+    """Whether that is more than the coefficients' influence, times `jacobian`."""
+    classical: Callable[[], Array] | None = None
+    """If so, what that adds to the classical covariance [M, M]."""
+    averaged: Callable[[Sequence[int]], Array] | None = None
+    """For averages over the rows, each one's departure [N, m] over the number of rows."""
+    unconditional: bool = False
+    """Whether conventional errors count those departures, as when the rows are a sample."""
+    refusal: str = ""
+    """Why only sandwiches apply, if the fit only lends its design."""
+    notes: tuple[Note, ...] = ()
+
+
+class DerivedAnalysis(Analysis):
+    """Runs the estimators of `origin`, and carries them over to the `derived` estimates."""
+
+    origin: Analysis
+    sums: DerivedSums
+
+    def __init__(self, origin: Analysis, derived: Derived) -> None:
+        self.origin, self.derived, base = origin, derived, origin.sums.as_rows
+        known = base.fit.estimable(derived.jacobian) & np.isfinite(derived.params)
+        self._jacobian = np.where(known[:, None], derived.jacobian, 0)
+        fit = replace(
+            base.fit,
+            names=derived.names,
+            params=np.where(known, derived.params, 0),
+            basis=self._jacobian @ base.fit.basis,
+            null=np.eye(len(known))[:, ~known],
+        )
+        rows = base.rows.x, base.rows.resid, base.rows.weights
+        self.sums = self._like(Working(fit, *rows, fit.params, base.likelihood))
+        self.sampling, self.align, self._cache = origin.sampling, origin.align, {}
+        self.notes = (*origin.notes, *derived.notes)
+
+    def _like(self, working: Working) -> DerivedSums:
+        involve, influence = self.derived.own != 0, self.derived.influence
+        return DerivedSums(self.origin.sums.as_rows, working, involve, influence)
+
+    @cached_property
+    def _influence(self) -> Array:
+        derived, known = self.derived, np.flatnonzero(self.sums.fit.identified).tolist()
+        values = np.zeros((self.sums.fit.n_rows, len(derived.names)), order="F")
+        values[:, known] = derived.influence(known)
+        if derived.unconditional and derived.averaged:
+            values[:, known] += derived.averaged(known)
+        return values
+
+    @cached_property
+    def _by_influence(self) -> RowSums:
+        """Sums whose scores are the influence, as in the regression of 1 on it."""
+        forward, back = whiten(self._influence.T @ self._influence)
+        fit, x = replace(self.sums.fit, basis=back), (forward.T @ self._influence.T).T
+        return self._like(Working(fit, x, np.ones(len(x)), None, fit.params))
+
+    def _run(self, entry: Estimator, given: dict[str, Any]) -> Estimate:
+        derived = self.derived
+        if derived.refusal and needs.refits in entry.needs and not entry.classical:
+            raise NotApplicableError(f"{entry.name} refits the model, but {derived.refusal}")
+        own = self.origin.remembered(entry, given)
+        cov = self._jacobian @ own.cov @ self._jacobian.T
+        if own.covered:
+            return self._design_based(entry, given, own)
+        if own.fell_back:
+            cov = self.estimate("cluster").cov
+        elif derived.beyond or derived.unconditional:
+            if entry.partitions(self.sums, given):
+                found = entry.run(self._by_influence, **given)
+                return replace(self._carried(own, found.cov), method=found.method)
+            cov = cov + self._beyond(entry)
+        return self._carried(own, cov)
+
+    def _beyond(self, entry: Estimator) -> Array | float:
+        """Return what the estimates owe to more than the coefficients, for what is no sandwich."""
+        derived, sums = self.derived, self.sums
+        if entry.rests_on is RestsOn.ROWS:
+            more = derived.classical() if derived.classical else 0
+            if derived.unconditional and derived.averaged:
+                departures = derived.averaged(range(len(derived.names)))
+                more = more + departures.T @ departures
+            return more
+        clusters = sums.clusters
+        whole = group_sum(self._influence, clusters.codes, clusters.size)
+        return whole.T @ whole - sums.fit.sandwich(clusters.scores.T @ clusters.scores)
+
+    def _design_based(self, entry: Estimator, given: dict[str, Any], own: Estimate) -> Estimate:
+        """Run it on the origin's cells, with this influence in place of the coefficients'."""
+        if not entry.any_influence:
+            raise NotApplicableError(
+                f"{entry.name} is worked out for the coefficients only. Use CCV-BC."
+            )
+        derived, columns = self.derived, list(self.sums.covered)
+        found = entry.run(self.sums, **given)
+        block = found.cov[np.ix_(columns, columns)]
+        if derived.averaged:
+            rows = derived.influence(columns), derived.averaged(columns)
+            block = block + _of_sampling(self.sums, *rows, given["sampling"])
+        carried = self._carried(own, graft(block, self.estimate("cluster").cov, columns))
+        return replace(carried, df=found.df, covered=found.covered, method=found.method)
+
+    def _carried(self, own: Estimate, cov: Array) -> Estimate:
+        """Give `cov` the method, the notes and the degrees of freedom of the coefficients' `own`."""
+        contrasts = np.where(self._jacobian.any(axis=1)[:, None], self._jacobian, 1)
+        df, test_df = own.df, None
+        if np.ndim(df):
+            df = np.array([own.df_for(row[None])[0] for row in contrasts])
+            test_df = partial(_df_through, own, contrasts)
+        involved = self.derived.own != 0
+        leaning = involved[:, list(own.leaning)].any(axis=1)
+        zero = own.is_zero(self.derived.own) & involved.any(axis=1)
+        return replace(
+            own,
+            cov=(cov + cov.T) / 2,
+            df=df,
+            test_df=test_df,
+            covered=(),
+            leaning=tuple(np.flatnonzero(leaning).tolist()),
+            zero=tuple(np.flatnonzero(zero).tolist()),
+            floor=1e200,
+            basis=np.diag(zero * 1.0) if zero.any() else None,
+        )
+
+
+def _df_through(own: Estimate, contrasts: Array, matrix: Array) -> tuple[float, float]:
+    return own.df_for(matrix @ contrasts)
+
+
+def _of_sampling(sums: RowSums, influence: Array, departures: Array, sampling: Sampling) -> Array:
+    """Return what averaging over a sample of the units adds to a design-based variance.
+
+    The `departures` [N, T] are fixed, so they count only as far as clusters and units are sampled.
+    Those within clusters are counted unless p is given, as the units' own effects always are.
+    """
+    clusters, units = sums.clusters, sums.units_of_rows
+
+    def added(more: Array, codes: Array | None, size: int) -> Array:
+        own, more = (v if codes is None else group_sum(v, codes, size) for v in (influence, more))
+        return (own + more).T @ (own + more) - own.T @ own
+
+    by_unit = (units.codes, units.size) if units else (None, 0)
+    means = group_sum(departures, clusters.codes, clusters.size) / clusters.sizes[:, None]
+    within = (1 - sampling.p) * added(departures, *by_unit)
+    if not sampling.p_given:
+        within = added(departures - means[clusters.codes], *by_unit)
+    between = added(departures, clusters.codes, clusters.size)
+    return sampling.q * within + (1 - sampling.q) * between

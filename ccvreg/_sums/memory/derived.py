@@ -1,0 +1,65 @@
+"""The sums of estimates that are functions of a fit, under the fit's own design."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._design.treatment import Treatment
+from ccvreg._evidence.base import Evidence
+from ccvreg._families.base import Working
+from ccvreg._sums.memory.cells import RowCells
+from ccvreg._sums.memory.sums import RowSums
+from ccvreg.exceptions import NotApplicableError
+
+
+class DerivedSums(RowSums):
+    """`working` has M estimates, which `involve` [M, K] the coefficients of `origin`.
+
+    `influence` gives each row's term [N, m] in the errors of some of them.
+    """
+
+    def __init__(
+        self,
+        origin: RowSums,
+        working: Working,
+        involve: Array,
+        influence: Callable[[Sequence[int]], Array],
+    ) -> None:
+        vars(self).update(vars(origin.like(working)))
+        vars(self).pop("assigned", None)
+        self._origin, self._involve, self._influence = origin, involve, influence
+        self.attributes = self.dose = None
+
+    def _made_of(self, columns: Sequence[int], among: Sequence[int]) -> tuple[int, ...]:
+        """Return the estimates that involve some of `columns`, and only those `among`."""
+        inside = self._involve[:, list(among)].sum(axis=1) == self._involve.sum(axis=1)
+        return tuple(np.flatnonzero(inside & self._involve[:, list(columns)].any(axis=1)).tolist())
+
+    @cached_property
+    def assigned(self) -> tuple[Treatment, Array]:
+        treatment, arm = self._origin.assigned
+        main = self._made_of(treatment.main, treatment.columns)
+        if not main:
+            raise NotApplicableError("None of these estimates is the treatment's own.")
+        columns = self._made_of(treatment.columns, treatment.columns)
+        return replace(treatment, main=main, columns=columns, coding=(), full_coding=()), arm
+
+    @cached_property
+    def cells(self) -> RowCells:
+        influence, columns = self._influence, self.treatment.columns
+        return self._origin.cells.with_influence(self.rows, lambda: influence(columns))
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return self._origin.evidence
+
+    @cached_property
+    def rare_indicators(self) -> Mapping[str, int]:
+        return self._origin.rare_indicators
+
+    @property
+    def slopes(self) -> Sequence[int]:
+        return np.flatnonzero(self._involve[:, list(self._origin.slopes)].any(axis=1)).tolist()

@@ -1,0 +1,325 @@
+"""Average marginal effects and ratios, as results that print, compare and go into a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import summary_params
+
+from ccvreg._common import options
+from ccvreg._common.distributions import critical_value, two_sided
+from ccvreg._common.types import Array
+from ccvreg._estimators.base import RestsOn
+from ccvreg._hypothesis.base import Hypothesis
+from ccvreg._hypothesis.result import Student
+from ccvreg._inference import hypotheses, notes
+from ccvreg._inference.analysis import Analysis, Checked, Inference
+from ccvreg._inference.cautions import about_fit
+from ccvreg._inference.derived import DerivedAnalysis
+from ccvreg._notes import Note, counted, emit, listing
+from ccvreg._report.summary import Summary
+from ccvreg.comparison import Comparison
+from ccvreg.diagnosis._advice import advise
+from ccvreg.diagnosis._following import coefficient_tests, test_or_none
+from ccvreg.exceptions import AssumptionWarning, ConvergenceError, NotApplicableError
+from ccvreg.results import _advised
+from ccvreg.results._likelihood.margins import Margins
+
+_NOTICEABLE = 1.05
+
+
+class _Estimates:
+    """Numbers that are derived from a `fit`, under its covariance."""
+
+    _title: str
+    _heading: str
+    _inference: Inference
+    _call: methodcaller
+    params: pd.Series
+    bse: pd.Series
+    tvalues: Any
+    pvalues: Any
+    conf_int: Callable[..., Any]
+
+    def __init__(self, fit: Any) -> None:
+        self._base, self.model = fit, fit.model
+        self.cov_type, self.use_t = fit.cov_type, fit.use_t
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call, (self._base,)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates, errors, tests and intervals, under statsmodels' headings."""
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        z = "t" if self.use_t else "z"
+        names = [self._heading, "Std. Err.", z, f"Pr(>|{z}|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        return pd.DataFrame(np.column_stack(columns), self.params.index, names)
+
+    def _opening(self, alpha: float) -> str:
+        return ""
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
+        out, inference, names = Summary(), self._inference, list(self.params.index)
+        numbers = self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
+        table = summary_params((self, *map(np.asarray, numbers)), "", names, alpha, self.use_t)
+        table[0][1].data, table.title = self._heading, f"{self._title}: {self.model.endog_names}"
+        out.tables, out.names, out.verdict = [table], names, self._opening(alpha)
+        own = self._base._notes
+        if inference.source is not None:
+            own = notes.own_notes(inference) or [inference.method]
+            own += map(str, about_fit(inference))
+        if inference.verdict:
+            own = [*own, *notes.advised_tests(inference.fit, coefficient_tests(inference))]
+        out.notes = [*self._notes(), *own]
+        return out
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class Ratios(_Estimates):
+    """Odds ratios or rate ratios: the exponentials of the coefficients. Made by ``get_ratios()``.
+
+    The tests and intervals are those of the coefficients, so a p-value is of the ratio being 1.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The ratios, and their standard errors by the delta method.
+    tvalues, pvalues : Series
+        Those of the coefficients.
+    """
+
+    __module__ = "ccvreg.results"
+    _call, _heading = methodcaller("get_ratios"), "ratio"
+
+    def __init__(self, fit: Any, title: str) -> None:
+        super().__init__(fit)
+        self._title, own = title, fit._inference.fit
+        self._series = partial(pd.Series, index=list(own.names))
+        self.params = self._series(np.exp(np.where(own.identified, fit.params, np.nan)))
+        self.bse, self.tvalues = self.params * fit.bse, self._series(fit.tvalues)
+
+    @property
+    def _inference(self) -> Inference:  # type: ignore[override]
+        return self._base._inference
+
+    @property
+    def pvalues(self) -> pd.Series:  # type: ignore[override]
+        return self._series(self._base.pvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:  # type: ignore[override]
+        """Return the exponentials of the coefficients' intervals."""
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(np.exp(self._base.conf_int(alpha)), self.params.index)
+
+    def _notes(self) -> list[str]:
+        return [
+            "The tests are of a ratio of 1. Intervals are the exponentials of the coefficients'."
+        ]
+
+    def compare(self, cov_types: Any = None, term: Any = None, alpha: float = 0.05) -> Comparison:
+        """Put several errors for one ratio side by side, as ``compare`` of the fit does."""
+        found = self._base.compare(cov_types, term, alpha)
+        table, logs = found.table.copy(), ["coef", "ci_lower", "ci_upper"]
+        table[logs] = np.exp(table[logs])
+        table["std_err"] *= table["coef"]
+        term = f"the {self._title.lower().removesuffix('s')} of {found.term}"
+        return replace(found, table=table, term=term, notes=[*self._notes(), *found.notes])
+
+
+@dataclass(frozen=True)
+class _Carried:
+    """A test by draws of the contrast that is zero with an effect. `effect` maps a gap to it."""
+
+    test: Any
+    effect: Callable[[float], float]
+    df = None
+
+    @property
+    def method(self) -> str:
+        return self.test.method
+
+    @property
+    def pvalue(self) -> float:
+        return self.test.pvalue
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        ends = self.test.conf_int(alpha)
+        out = np.array([-np.inf, np.inf])
+        for i in np.flatnonzero(np.isfinite(ends)):
+            with suppress(ConvergenceError):
+                out[i] = self.effect(self.test.estimate - ends[i])
+        return out
+
+
+class MarginalEffects(_Estimates):
+    """Average marginal effects under a fit's covariance. Made by ``get_margeff()``.
+
+    Attributes
+    ----------
+    margeff, margeff_se, margeff_cov : ndarray
+        The effects, their standard errors and their covariance, as in statsmodels. They are NaN
+        where the data do not determine an effect.
+    params, bse : Series
+        The first two, by name.
+    tvalues, pvalues : ndarray
+        Their tests. After ``cov_type="auto"``, the p-values are those of the advised tests.
+    """
+
+    __module__ = "ccvreg.results"
+    _title, _heading = "Average marginal effects", "dy/dx"
+
+    def __init__(self, fit: Any, dummy: bool, unconditional: bool | None) -> None:
+        super().__init__(fit)
+        own = fit._inference
+        self._call = methodcaller("get_margeff", dummy=dummy, unconditional=unconditional)
+        if unconditional is None:
+            unconditional = bool(own.verdict) and own.analysis.sampling.q < 1
+        self._sums, self._margins = own.analysis.sums, Margins(fit, dummy)
+        self._derived = self._margins.derived(options.flag("unconditional", unconditional))
+        self._inference = self._carry(own, DerivedAnalysis(own.analysis, self._derived))
+        inference, names = self._inference, list(self._derived.names)
+        known = np.where(inference.fit.identified, 1, np.nan)
+        self.margeff = inference.fit.params * known
+        self.margeff_se = np.array(list(map(inference.estimate.error, np.eye(len(names))))) * known
+        self.margeff_cov = inference.estimate.cov * np.outer(known, known)
+        self.params, self.bse = pd.Series(self.margeff, names), pd.Series(self.margeff_se, names)
+        self.margeff_options = {"method": "dydx", "at": "overall"}
+        self.use_t = inference.use_t
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.tvalues = self.margeff / self.margeff_se
+        if unseen := self._unseen():
+            estimate = inference.estimate.noting(*unseen)
+            self._inference = replace(inference, estimate=estimate)
+
+    def _carry(self, own: Inference, analysis: Analysis) -> Inference:
+        """Return the inference on the effects that matches `own`, on the coefficients."""
+        estimate = analysis.estimate(own.cov_type, Checked(own.options))
+        if own.verdict:  # The advice has answered some of the estimator's warnings.
+            estimate = replace(estimate, notes=own.estimate.notes)
+        carried = replace(own, fit=analysis.sums.fit, estimate=estimate, source=lambda: analysis)
+        if not own.verdict:
+            return carried
+        tests = {j: self._advised(own, analysis, j) for j in range(len(self._derived.names))}
+        return replace(carried, tests=tests)
+
+    def _advised(self, own: Inference, analysis: Analysis, number: int) -> Any:
+        """Test an effect as the advice tests the contrast of the coefficients that it is."""
+        fit, contrast = analysis.sums.fit, self._derived.own[number]
+        if not (fit.identified[number] and contrast.any()):
+            return None
+        if np.count_nonzero(contrast) == 1 and contrast.max() > 0:
+            contrast = np.sign(contrast)
+            test = coefficient_tests(own)[int(contrast.argmax())]
+        else:
+            trusted = any(coefficient_tests(own))
+            test = test_or_none(own, hypotheses.one(contrast, own.fit)) if trusted else None
+        if test is None or test.df is None:
+            return test and _Carried(test, partial(self._margins.under, number, contrast))
+        cov_type, unit = (
+            advise(own.analysis, contrast[None]).cov_type,
+            np.eye(len(fit.names))[number],
+        )
+        error = analysis.estimate(cov_type).error(unit)
+        hypothesis = Hypothesis(fit.names[number], unit, 0.0, float(fit.params[number]))
+        return hypothesis.result(test.method, error, Student(error, test.df), (), df=test.df)
+
+    def _unseen(self) -> list[Note]:
+        """Say so where the noise in the clusters' effects would raise the errors noticeably."""
+        inference, sums = self._inference, self._sums
+        clustered = inference.estimator.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN)
+        if self._derived.unconditional or not clustered or len(sums.cluster_counts) != 1:
+            return []
+        shown = [j for j in inference.analysis.sums.slopes[:30] if self.margeff_se[j] > 0]
+        shown = [j for j in shown if j not in inference.estimate.covered]
+        if not (shown and sums.clusters.has_effects):
+            return []
+        factors = np.sqrt(
+            1 + self._margins.unseen_by_clusters(sums, shown) / self.margeff_se[shown] ** 2
+        )
+        names = tuple(self.params.index[shown][factors > _NOTICEABLE])
+        text = (
+            f"Clustered errors hold each cluster's own effect at its estimate. Its noise would make "
+            f"the error of {listing(names, 3)} up to {factors.max() - 1:.0%} larger; "
+            "get_margeff(unconditional=True) counts it, with the sampling of the clusters."
+        )
+        found = [Note(text, AssumptionWarning, names)] * bool(names)
+        emit(found)
+        return found
+
+    @cached_property
+    def _df(self) -> Array:
+        return np.array([self._inference.df(unit) for unit in np.eye(len(self.margeff))])
+
+    @property
+    def pvalues(self) -> Array:  # type: ignore[override]
+        if self._inference.verdict:
+            return _advised.pvalues(coefficient_tests(self._inference))
+        return two_sided(self.tvalues, self._df)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:  # type: ignore[override]
+        """Return each effect's interval, as an array with two columns."""
+        alpha = options.significance("alpha", alpha)
+        if self._inference.verdict:
+            return _advised.intervals(coefficient_tests(self._inference), alpha)
+        margin = critical_value(alpha, self._df) * self.margeff_se
+        return np.column_stack([self.margeff - margin, self.margeff + margin])
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the effects, by name."""
+        return pd.DataFrame(self.margeff_cov, self.params.index, self.params.index)
+
+    def compare(
+        self,
+        cov_types: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+        term: Any = None,
+        alpha: float = 0.05,
+    ) -> Comparison:
+        """Put several errors for one effect side by side, as ``compare`` of the fit does."""
+        found = Comparison._of(replace(self._inference, verdict=""), cov_types, term, alpha)
+        return replace(found, term=f"the average effect of {found.term}")
+
+    def _opening(self, alpha: float) -> str:
+        inference = self._inference
+        with suppress(NotApplicableError):
+            number = int(hypotheses.of_interest(None, inference).contrast.argmax())
+            if inference.verdict and (test := inference.tests[number]):
+                found = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+                return (
+                    f"The average effect of {self.params.index[number]} is "
+                    f"{self.margeff[number]:.4g} ({found}), by the advised test."
+                )
+        return ""
+
+    def _notes(self) -> list[str]:
+        discrete = [change.name for change in self._margins.changes if change.discrete]
+        held = "a sample" if self._derived.unconditional else "fixed"
+        text = f"Averages over the {counted(self._inference.fit.n_rows, 'row')} of the fit"
+        text += "." if self._inference.estimate.covered else f", taken as {held}."
+        return [text + f" Discrete changes: {listing(discrete, 4)}." * bool(discrete)]
+
+    def _inference_for(self, given: dict[str, Any]) -> Inference:
+        """Return the inference to show others beside, taking any design out of `given`."""
+        own = self._base._inference_for(given)
+        if own is self._base._inference:
+            return self._inference
+        return replace(self._inference, source=lambda: DerivedAnalysis(own.analysis, self._derived))
+
+    def _beside(self, fit: Any) -> MarginalEffects:
+        """Return these effects for the same model under another covariance."""
+        return self._call(fit)

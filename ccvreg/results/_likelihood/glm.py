@@ -1,0 +1,169 @@
+"""The results of a generalized linear model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Binomial, links
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+
+from ccvreg._common import options
+from ccvreg._design.spec import Design
+from ccvreg._inference.analysis import Inference
+from ccvreg._report.summary import Summary
+from ccvreg.exceptions import NotApplicableError
+from ccvreg.results import _predictions
+from ccvreg.results._base import Intervals
+from ccvreg.results._likelihood.base import IteratedResults
+from ccvreg.results._likelihood.changes import Changes
+from ccvreg.results._likelihood.estimates import MarginalEffects
+
+
+class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
+    """The results of `CausalClusterGLM.fit`.
+
+    They have all that statsmodels' ``GLMResults`` have, under the chosen covariance, and `compare`,
+    `diagnose`, `get_ratios` and the tests for few clusters.
+    """
+
+    __module__ = "ccvreg.results"
+    _plain, _wrapper = GLMResults, GLMResultsWrapper
+
+    @classmethod
+    def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
+        self, working = cls.__new__(cls), model._solve()
+        basis = (working if model._observed else working.likelihood.expected).fit.basis
+        model.scale = scale = model.estimate_scale(model.mu)
+        GLMResults.__init__(self, model, inference.fit.params.copy(), basis @ basis.T, scale)
+        if inference.estimator.classical:
+            estimate = replace(inference.estimate, cov=scale * self.normalized_cov_params)
+            inference = replace(inference, estimate=estimate)
+        self._take(design, inference)
+        self._cache["mu"], self.method, self.converged = model.mu.copy(), "IRLS", True
+        self.fit_history = {"iteration": working.likelihood.iterations}
+        self.mle_settings = {"wls_method": "lstsq", "optimizer": self.method}
+        return self
+
+    @property
+    def _ratios(self) -> str:  # type: ignore[override]
+        link, binomial = self.family.link, isinstance(self.family, Binomial)
+        if isinstance(link, links.Log):
+            return "Risk ratios" if binomial else "Rate ratios"
+        names = {"logit": "Odds ratios", "cloglog": "Hazard ratios"}
+        return names.get(type(link).__name__.lower(), "")
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool | None = None,
+        count: bool = False,
+        unconditional: bool | None = None,
+    ) -> Any:
+        """Return the average marginal effects, under this fit's covariance.
+
+        A variable is followed into its powers and interactions. Weights, offsets, exposure and
+        absorbed effects are allowed for.
+
+        Parameters
+        ----------
+        at, method, atexog, count
+            As in statsmodels, which computes all but the default. It can do so only for a model
+            without any of the above.
+        dummy : bool, optional
+            Whether a binary term or a factor gets a discrete change, and not a derivative. That is
+            the default here.
+        unconditional : bool, optional
+            Whether conventional errors also count the sampling of the rows that are averaged, as
+            Stata's ``vce(unconditional)`` does. By default only the advice does, and only if few
+            clusters were sampled. Design-based errors count it as far as p and q say.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``pvalues``, ``conf_int()``, ``summary()`` and
+            ``compare()``. `ccvreg.table` takes it as it takes a fit.
+        """
+        if self._design is None:
+            raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
+        usual = (str(at).lower(), str(method).lower()) == ("overall", "dydx")
+        if usual and atexog is None and not count:
+            discrete = dummy is None or options.flag("dummy", dummy)
+            return MarginalEffects(self, discrete, unconditional)
+        model, inference = self.model, self._inference
+        ignored = {
+            "the absorbed effects": model._absorbed,
+            "the offset or exposure": np.any(model._offset_exposure),
+            "the weights": np.ptp(model.iweights * model.n_trials) > 0,
+            "the powers and interactions": Changes(self, False).linked,
+            "the terms that are not identified": inference.fit.null.size,
+            "the advised or design-based errors": inference.verdict or inference.estimate.covered,
+            "unconditional=True": unconditional,
+        }
+        for what in filter(ignored.get, ignored):
+            raise NotApplicableError(
+                f"statsmodels computes effects of this kind, and would ignore {what}. Use the "
+                "average marginal effects: get_margeff()."
+            )
+        return super().get_margeff(at, method, atexog, bool(dummy), count)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict as statsmodels does, with the absorbed effects, the offset and the exposure.
+
+        A prediction is NaN if the sample cannot tell.
+        """
+        given = dict(zip(("exposure", "offset", "which"), args, strict=False)) | kwargs
+        if exog is None:
+            return super().predict(**given)
+        model, given = self.model, self._offsets(exog, given)
+        if not model._absorbed:
+            return self._determined(self._new_data(exog, transform), transform, **given)
+        fitted = model.exog if self._design is None else model.exog @ self.params + model._effects
+        index = self._with_effects(exog, transform, fitted)
+        predicted = GLM.predict(model, np.ones(1), index.to_numpy()[:, None], **given)
+        return pd.Series(predicted, index.index)
+
+    def get_prediction(self, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Return predictions with intervals, as statsmodels does, under this fit's covariance."""
+        self._check_prediction()
+        given = dict(zip(("exposure", "offset", "transform", "which"), args, strict=False)) | kwargs
+        if exog is not None:
+            transform = given.get("transform", True)
+            given, exog = self._offsets(exog, given), self._new_data(exog, transform)
+            rows = self._transform_predict_exog(exog, transform)[0]
+            if np.isnan(_predictions.determined(self._inference.fit, rows)).any():
+                raise NotApplicableError("The sample does not determine some of these predictions.")
+        prediction = super().get_prediction(exog, **given)
+        df = getattr(self, "df_resid_inference", self.df_resid)
+        for part in (prediction, getattr(prediction, "linpred", None)):
+            if getattr(part, "dist_args", None):
+                part.df, part.dist_args = df, (df,)
+        return prediction
+
+    def score_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Run statsmodels' score test, unless the covariance is one that it ignores."""
+        self._refuse_absorbed("score_test")
+        self._refuse_ours("score_test", "Use wald_test or wild_bootstrap_test.")
+        return super().score_test(*args, **kwargs)
+
+
+class UnconvergedResults(GLMResults):
+    """statsmodels' results of a fit that has no estimates. Their summaries open with `failure`."""
+
+    __module__ = "ccvreg.results"
+    failure = ""
+
+    def summary(self, *args: Any, **kwargs: Any) -> Summary:
+        """Summarize where the iterations stopped."""
+        plain, out = super().summary(*args, **kwargs), Summary()
+        out.tables, out.verdict = plain.tables, f"Not converged. {self.failure}"
+        out.names = [str(name) for name in (self.model.endog_names, *self.model.exog_names)]
+        return out
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Summarize where the iterations stopped, in statsmodels' second style."""
+        out = super().summary2(*args, **kwargs)
+        out.add_text(f"Not converged. {self.failure}")
+        return out

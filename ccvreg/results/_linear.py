@@ -1,0 +1,177 @@
+"""What the results of least squares add: F tests, predictions and statsmodels' other members."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.regression.linear_model import RegressionResults
+
+from ccvreg._common.types import Array
+from ccvreg._design.spec import Design
+from ccvreg._inference.analysis import Inference
+from ccvreg.results import _nested, _predictions
+from ccvreg.results._outsiders import is_ours
+from ccvreg.results._rows import RowResults
+
+
+class LinearResults(RowResults):
+    """Listed before statsmodels' results class."""
+
+    @classmethod
+    def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
+        self = cls.__new__(cls)
+        RegressionResults.__init__(
+            self, model, inference.fit.params.copy(), model.normalized_cov_params.copy()
+        )
+        self._take(design, inference)
+        own = f"cov_{self.cov_type}"
+        if model._pinv is not None and not model._absorbed and hasattr(RegressionResults, own):
+            self.cov_params_default = getattr(self, own)  # On small data, to its last digit.
+        return self
+
+    def _f_test(self) -> tuple[float, float, str]:
+        if "overall_f" not in self._cache:
+            data = self.model.data
+            self._cache["overall_f"] = self._overall_f(data.const_idx, bool(data.k_constant))
+        return self._cache["overall_f"]
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic of all slopes, under this covariance."""
+        return super().fvalue if self._inference.estimator.classical else self._f_test()[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return super().f_pvalue if self._inference.estimator.classical else self._f_test()[1]
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Summarize the fit, with several standard errors for the treatment side by side.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, slim
+            As in statsmodels.
+        compare : bool or list of str, optional
+            Whether to include the table of `compare`, or the estimators for it. By default it is
+            there after a design-based fit, and when the model has groups and a treatment.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
+        plain = super().summary(yname, xname, title, alpha, slim)
+        reason = "" if self._inference.estimator.classical else self._f_test()[2]
+        return self._extended(plain, yname, xname, alpha, compare, reason)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict the outcome, absorbed effects included. It is NaN if the sample cannot tell."""
+        if exog is None or not self.model._absorbed:
+            return self._determined(self._new_data(exog, transform), transform, *args, **kwargs)
+        return self._with_effects(exog, transform, self.fittedvalues)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Return predictions with intervals, on this fit's distribution."""
+        self._check_prediction()
+        exog = self._new_data(exog, transform)
+        prediction = super().get_prediction(exog, transform, *args, **kwargs)
+        df = getattr(self, "df_resid_inference", self.df_resid)
+        if self.use_t and np.ndim(self._inference.estimate.df):
+            rows = self._transform_predict_exog(exog, transform)[0]
+            rows = self.model.exog if rows is None else rows[~np.isnan(rows).any(axis=1)]
+            distinct, inverse = np.unique(rows, axis=0, return_inverse=True)
+            df = np.array([self._inference.test_df(row[None])[0] for row in distinct])[
+                inverse.ravel()
+            ]
+        prediction.df = df
+        if self.use_t:
+            prediction.dist_args = (df,)
+        fit, estimate = self._inference.fit, self._inference.estimate
+        if (exog is not None and fit.null.size) or estimate.leaning:
+            rows = self.model.exog
+            if exog is not None:
+                rows = self._transform_predict_exog(exog, transform)[0]
+            if len(rows) != len(prediction.predicted):
+                rows = rows[~np.isnan(rows).any(axis=1)]
+            known = _predictions.determined(fit, rows)
+            prediction.predicted = prediction.predicted * known
+            prediction.var_pred = np.where(
+                estimate.is_zero(rows), np.nan, prediction.var_pred * known
+            )
+        return prediction
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """Test a `restricted` fit against this one. Return F, its p-value and the restrictions.
+
+        Under ``"cluster"`` and ccvreg's own covariances it is `f_test` of what was left out.
+        """
+        if not is_ours(self._inference):
+            return super().compare_f_test(restricted)
+        matrix = _nested.restrictions(self, restricted)
+        test = self.f_test(matrix)
+        return float(np.squeeze(test.fvalue)), float(test.pvalue), float(len(matrix))
+
+    def compare_lr_test(self, restricted: Any, large_sample: bool = False) -> Any:
+        """Run statsmodels' likelihood ratio test, unless the covariance is one that it ignores."""
+        self._refuse_ours("compare_lr_test", "Use compare_f_test, which follows it.")
+        return super().compare_lr_test(restricted, large_sample)
+
+    def compare_lm_test(self, restricted: Any, demean: bool = True, use_lr: bool = False) -> Any:
+        """Run statsmodels' score test, unless the covariance is one that it gets wrong."""
+        self._refuse_ours("compare_lm_test", "Use compare_f_test, which follows it.")
+        restricted = getattr(restricted, "_results", restricted)
+        if not self._inference.estimator.classical:
+            self._refuse_absorbed("A robust compare_lm_test")
+        if self.model._absorbed or getattr(restricted.model, "_absorbed", False):
+            _nested.restrictions(self, restricted)
+        return super().compare_lm_test(restricted, demean, use_lr)
+
+    @property
+    def uncentered_tss(self) -> float:
+        """The weighted sum of the squared outcomes, before any effects are absorbed."""
+        if self.model._absorbed and "uncentered_tss" not in self._cache:
+            whitened = self.model.whiten(self.model.endog)
+            self._cache["uncentered_tss"] = whitened @ whitened
+        return super().uncentered_tss
+
+    @property
+    def HC0_se(self) -> Array:
+        """The HC0 errors."""
+        return self._where_identified(super().HC0_se)
+
+    @property
+    def HC1_se(self) -> Array:
+        """The HC1 errors."""
+        return self._where_identified(super().HC1_se)
+
+    def _where_identified(self, errors: Array) -> Array:
+        fit = self._inference.fit
+        return np.where(fit.identified, errors, np.nan) if fit.absorbed else errors
+
+    @property
+    def cov_HC2(self) -> Array:
+        """The HC2 covariance."""
+        self._refuse_absorbed("HC2")
+        return super().cov_HC2
+
+    @property
+    def cov_HC3(self) -> Array:
+        """The HC3 covariance."""
+        self._refuse_absorbed("HC3")
+        return super().cov_HC3
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "effects":  # anova_lm looks for it, and otherwise uses the raw regressors.
+            self._refuse_absorbed("A sequential analysis of variance")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
