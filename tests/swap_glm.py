@@ -7,6 +7,11 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 import ccvreg
 
+_DIFFERENT = {
+    "test_formula_missing_exposure": "A Series is matched by its index, so it may be longer.",
+    "test_names": "An exposure of zero is refused.",
+    "test_names_default": "An exposure of zero is refused.",
+}
 _fits = []
 _fit = ccvreg.CausalClusterGLM.fit
 
@@ -24,6 +29,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if getattr(item.module, "GLM", None) is GLM:
             item.module.GLM = ccvreg.CausalClusterGLM
+        if item.name in _DIFFERENT:
+            item.add_marker(pytest.mark.xfail(reason=_DIFFERENT[item.name]))
 
 
 def pytest_sessionfinish(session):

@@ -27,7 +27,7 @@ def chunks(n_rows: int, n_groups: int = 1) -> Iterator[slice]:
     return spans(n_rows, 1, max(_CHUNK, 16 * n_groups))
 
 
-def like_sized(sizes: Array, width: float, budget: int = WORK_SIZE) -> list[slice]:
+def like_sized(sizes: Array, width: float, budget: int) -> list[slice]:
     """Cut groups, whose `sizes` ascend, into runs that `pad` with little waste and within `budget`.
 
     A row takes `width` numbers.
@@ -112,6 +112,16 @@ def cross_product(values: Array, scale: Array | None = None) -> Array:
     for rows in chunks(len(values)):
         part = values[rows] if scale is None else values[rows] * scale[rows, None]
         total += part.T @ part
+    return total
+
+
+def weighted_gram(values: Array, weights: Array) -> Array:
+    """Return Σ weight · v v' [P, P]. With few columns, a general product is the faster."""
+    if values.shape[1] > 16:
+        return cross_product(values, np.sqrt(weights))
+    total = np.zeros((values.shape[1],) * 2)
+    for rows in spans(len(values), 1, _CHUNK // 8):
+        total += (values[rows].T * weights[rows]) @ values[rows]
     return total
 
 

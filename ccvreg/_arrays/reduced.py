@@ -75,6 +75,10 @@ class Reduced:
     @cached_property
     def root(self) -> Array:
         """R [levels, rank], such that R R' is a generalised inverse of S."""
+        return inverse_root(self.dense(), self.level_weights)
+
+    def dense(self) -> Array:
+        """Return S."""
         link, is_sparse = self.link, sparse.issparse(self.link)
         if is_sparse and SPARSE_COST * self._products < link.shape[0] * self.size**2:
             schur = self._sparse().toarray()
@@ -84,7 +88,7 @@ class Reduced:
                 part = link[run].toarray() if is_sparse else link[run]
                 part = part / np.sqrt(self.weight_sum[run, None])
                 schur -= part.T @ part
-        return inverse_root(schur, self.level_weights)
+        return schur
 
     def iterate(self, right: Array, lengths: Array) -> Array:
         """Solve by conjugate gradients, for columns whose weighted lengths are `lengths`."""

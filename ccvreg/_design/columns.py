@@ -155,8 +155,9 @@ def _outcome(values: pd.Series) -> pd.Series:
     unreadable = present[pd.to_numeric(present, errors="coerce").isna()]
     example = next(iter(unreadable if len(unreadable) else present), None)
     raise InputError(
-        f"The outcome {values.name!r} is not numeric: it holds values such as {example!r}. "
-        "Convert it with pd.to_numeric, or read the file with the right decimal= and na_values=."
+        f"The outcome {values.name!r} is not numeric: it holds values such as {example!r}, "
+        "which would become an array with multiple columns. Convert it with "
+        "pd.to_numeric, or read the file with the right decimal= and na_values=."
     )
 
 

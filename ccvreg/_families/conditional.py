@@ -17,18 +17,17 @@ from ccvreg._arrays.kernels import like_sized, pad, stable_order
 from ccvreg._arrays.matrices import flip, gram_root
 from ccvreg._common.types import Array
 from ccvreg._families.base import Data, Family, Working
-from ccvreg._families.glm import Fitted, best_index
+from ccvreg._families.glm import Fitted, best_fit
 from ccvreg._families.least_squares import least_squares
 from ccvreg._families.newton import Problem, Solution, not_converged, shortened, without_separated
 
 
 def conditional_logit(data: Data) -> Working:
     """Start from the logit with an effect for each unit, which is separated on the same rows."""
-    index, iterations = best_index(data)
-    start = Fitted(data, index)
+    start = best_fit(data)
     problem = Problem(data.endog, data.weights, start.response, start.expected.x, data.effects)
-    index, _, more = _maximise(problem, index, np.eye(problem.x.shape[1]))
-    fitted = Conditional(data, index, iterations + more)
+    index, _, more = _maximise(problem, start.index, np.eye(problem.x.shape[1]))
+    fitted = Conditional(data, index, start.iterations + more)
     return replace(fitted.expected, likelihood=fitted)
 
 

@@ -13,50 +13,78 @@ import numpy as np
 from scipy import linalg
 
 from ccvreg._arrays.absorb import Projection
+from ccvreg._arrays.kernels import chunks, weighted_gram
 from ccvreg._common.types import Array
-from ccvreg._families.base import Data, Family, Likelihood, Working
+from ccvreg._families.base import Data, Family, Likelihood, Separated, Working
 from ccvreg._families.least_squares import least_squares
 from ccvreg._families.newton import (
     Problem,
     Solution,
     maximise,
-    positive,
     shortened,
     without_separated,
 )
 from ccvreg._families.separation import by_levels
 from ccvreg.exceptions import ConvergenceError, NotApplicableError
 
+_SAMPLE = 40_000
+"""With several times these rows, a fit to this many of them gives the start."""
+
 
 @np.errstate(all="ignore")
 def glm(data: Data) -> Working:
     """Maximise the likelihood, or raise `Separated`."""
-    fitted = Fitted(data, *best_index(data))
+    fitted = best_fit(data)
     return replace(fitted.observed(), likelihood=fitted)
 
 
-def best_index(data: Data) -> tuple[Array, int]:
-    """Return the index that maximises the likelihood, and the iterations that it took."""
+def best_fit(data: Data) -> Fitted:
+    """Return the likelihood at its maximum."""
     response = data.response
     assert response is not None
-    sides = response.sides(data.endog)
-    by_levels(sides, data.effects)
-    guess, level = _guess(data)
+    by_levels(response.sides(data.endog), data.effects)
     problem = Problem(data.endog, data.weights, response, data.exog, data.effects)
-    weights = problem.weighted(response.expected(guess))
-    outcome = guess + problem.terms(guess)[0] / weights
-    first = least_squares(replace(data, endog=outcome - data.offset, weights=weights))
-    index, problem = outcome - first.resid, replace(problem, x=first.x)
+    index, first = _from_sample(data) or _first_step(data, problem)
     if data.start is not None:
         index = data.exog @ data.start + data.offset
-    elif level is not None and not response.smooth:  # The first step may leave the possible means.
+    found = maximise(replace(problem, x=first.x), index, data.max_iterations)
+    return Fitted(data, found.index, found.iterations, None if data.effects else first)
+
+
+def _first_step(data: Data, problem: Problem) -> tuple[Array, Working]:
+    """Return an index to start from, and the regression that gave it."""
+    guess, level = _guess(data)
+    weights = problem.weighted(problem.response.expected(guess))
+    outcome = guess + problem.terms(guess)[0] / weights
+    first = least_squares(replace(data, endog=outcome - data.offset, weights=weights))
+    index = outcome - first.resid
+    if level is not None and not problem.response.smooth:  # It may have left the possible means.
         index = level + shortened(problem.loss, level, index - level, None)[0] * (index - level)
-    found = maximise(problem, index, data.max_iterations)
-    return found.index, found.iterations
+    return index, first
+
+
+def _from_sample(data: Data) -> tuple[Array, Working] | None:
+    """Do the same from some of the rows, if they determine every coefficient."""
+    step = len(data.endog) // _SAMPLE | 1
+    if step < 5 or data.effects or not (data.response and data.response.smooth):
+        return None
+    parts = data.endog, data.exog, data.weights, data.offset
+    endog, exog, weights, offset = (part[::step] if np.ndim(part) else part for part in parts)
+    try:
+        some = replace(data, endog=endog.copy(), exog=exog, weights=weights, offset=offset)
+        own = best_fit(replace(some, max_iterations=12)).expected
+    except (Separated, ConvergenceError):
+        return None
+    lengths = own.fit.lengths * np.einsum("n,nk,nk->k", own.weights, exog, exog)
+    if own.fit.null.size or lengths.max() > 1e10:
+        return None
+    basis, n_rows = own.fit.basis / np.sqrt(step), len(data.endog)
+    fit = replace(own.fit, basis=basis, n_rows=n_rows, df_resid=float(n_rows - basis.shape[1]))
+    return data.exog @ fit.params + data.offset, replace(own, fit=fit, x=(basis.T @ data.exog.T).T)
 
 
 def _guess(data: Data) -> tuple[Array, Array | None]:
-    """Return an index near each outcome, and one that the model can take, if there is a constant."""
+    """Return an index near each outcome, and a plain one that a model with a constant can take."""
     response, outcome = data.response, data.endog
     assert response is not None
     link, mean = response.family.link, np.average(outcome, weights=data.weights)
@@ -81,20 +109,34 @@ def _guess(data: Data) -> tuple[Array, Array | None]:
 
 
 class Fitted(Likelihood):
-    """The likelihood of `data` at an `index`."""
+    """The likelihood of `data` at an `index`. `near` is a regression with like weights."""
 
-    def __init__(self, data: Data, index: Array, iterations: int = 0) -> None:
+    def __init__(
+        self, data: Data, index: Array, iterations: int = 0, near: Working | None = None
+    ) -> None:
         assert data.response is not None
         self.data, self.index, self.iterations = data, index, iterations
-        self.response, self.prior = data.response, data.weights
+        self.response, self.prior, self._near = data.response, data.weights, near
         self._rows = Problem(data.endog, data.weights, data.response, data.exog, data.effects)
 
     def _regression(self, score: Array, weights: Array, step: bool = False) -> Working:
         """Rotate the regressors, and read the coefficients off the index, or one `step` on."""
-        weights = positive(weights, score) if self.response.unitless else weights + 1e-150
-        outcome = self.index - self.data.offset + (score / weights if step else 0)
-        working = least_squares(replace(self.data, endog=outcome, weights=weights))
-        return working if step else replace(working, resid=score / weights)
+        weights, outcome = self._rows.positive(weights, score), self.index - self.data.offset
+        resid, (near, self._near) = score / weights, (self._near, None)
+        if step:
+            return least_squares(replace(self.data, endog=outcome + resid, weights=weights))
+        if near is not None:  # Its regressors need only a last turn, in place.
+            values, vectors = np.linalg.eigh(weighted_gram(near.x, weights))
+            if values[0] > 1e-4 * values[-1]:
+                turn = vectors / np.sqrt(values)
+                for rows in chunks(len(outcome)):
+                    near.x[rows] = (turn.T @ near.x[rows].T).T
+                basis = near.fit.basis @ turn
+                fit = replace(near.fit, basis=basis, params=basis @ (outcome * weights @ near.x))
+                return replace(near, fit=fit, resid=resid, weights=weights)
+        return replace(
+            least_squares(replace(self.data, endog=outcome, weights=weights)), resid=resid
+        )
 
     @np.errstate(all="ignore")
     def _expected_terms(self) -> tuple[Array, Array]:
@@ -124,6 +166,11 @@ class Fitted(Likelihood):
             x = x - Projection(self.data.effects, precision).fitted(x * precision[:, None]) + means
         basis = np.linalg.solve((x.T * precision) @ x, expected.fit.basis.T).T
         return replace(expected, x=x, fit=replace(expected.fit, basis=basis))
+
+    def inverse_information(self, observed: Working) -> Array:
+        """Return the inverse [K, K] of the information that a sandwich of `observed` has."""
+        weighted = observed.weights is not self.expected.weights
+        return observed.fit.basis @ (observed if weighted else self.expected).fit.basis.T
 
     @property
     def variances(self) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccvreg._arrays.absorb import Projection
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import chunks, cross_product
+from ccvreg._arrays.kernels import chunks, weighted_gram
 from ccvreg._common.types import Array
 from ccvreg._families.base import Separated
 from ccvreg._families.responses import Response
@@ -60,6 +60,23 @@ class Problem:
             score[rows], precision[rows] = self.response.terms(self.outcome[rows], index[rows])
         return self.weighted(score), self.weighted(precision)
 
+    def step_terms(self, index: Array, observed: bool) -> tuple[Array, Array, bool]:
+        """Return the scores, the weights of a step, and whether those are the observed precisions.
+
+        Otherwise the step is Fisher's, which gains only a fixed share each time.
+        """
+        score, precision = self.terms(index)
+        observed = self.response.smooth or (observed and precision.min() >= 0)
+        precision = precision if observed else self.weighted(self.response.expected(index))
+        return score, self.positive(precision, score), observed
+
+    def positive(self, precision: Array, score: Array) -> Array:
+        """Raise, in place, the precision of rows whose residual would pass a million."""
+        for rows in chunks(len(score)):
+            least = 1e-6 * self.response.unitless * np.abs(score[rows]) + 1e-150
+            np.maximum(precision[rows], least, out=precision[rows])
+        return precision
+
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
 
@@ -85,9 +102,10 @@ class Normal:
     """The normal equations of a regression on `x` and `effects`."""
 
     def __init__(self, x: Array, effects: Sequence[Grouping], weights: Array) -> None:
-        self.x, self.gram = x, cross_product(x, np.sqrt(weights))
-        self._projection, self._total = None, weights.sum()
+        self.x, self.gram, self._projection = x, weighted_gram(x, weights), None
+        self.trace = float(np.trace(self.gram))
         if effects:
+            self._total = weights.sum()
             self._projection = projection = Projection(effects, weights)
             self._totals = projection.totals(x, weights)
             spread = _LOOSER * np.sqrt(np.diag(self.gram) / self._total)
@@ -114,34 +132,27 @@ class Normal:
         return move, fitted
 
 
-def positive(precision: Array, score: Array) -> Array:
-    """Keep a hopeless row's precision from vanishing, or its residual from passing a million."""
-    return np.maximum(precision, 1e-6 * np.abs(score) + 1e-150)
-
-
 @np.errstate(all="ignore")
 def maximise(problem: Problem, index: Array, max_iterations: int) -> Solution:
     """Climb from `index`. Raise `Separated` if there is no top, or else `ConvergenceError`."""
     response, sides = problem.response, problem.response.sides(problem.outcome)
     total, loss, seen = np.zeros(problem.x.shape[1]), None, None
+    near = response.unitless  # Under other links, Newton's first steps may find another peak.
     for iteration in range(1, max_iterations + 1):
-        score, precision = problem.terms(index)
-        if not np.isfinite(score.sum() + precision.sum()):
+        score, weights, concave = problem.step_terms(index, near)
+        if not np.isfinite(weights.sum()):
             break
-        concave = response.smooth or precision.min() >= 0
-        if not concave:  # Fisher's scoring, which gains only a fixed share each time.
-            precision = problem.weighted(response.expected(index))
-        weights = positive(precision, score) if response.unitless else precision + 1e-150
         normal = Normal(problem.x, problem.effects, weights)
         if seen is None:
             values, vectors = np.linalg.eigh(normal.gram)
-            enough = values > _UNSEEN * min(np.einsum("n,nr,nr", weights, *[problem.x] * 2), 1)
+            enough = values > _UNSEEN * min(normal.trace, 1)
             seen, lost = vectors[:, enough], vectors[:, ~enough]
         move, step = normal.solve(score, seen)
         size, reach = _largest(step), _largest(index)
         unit = 1 + 1e-3 * reach if response.unitless else reach
         if size <= unit * (_LAST_STEP if concave else _LAST_STEP**2):
-            return Solution(index + step, total + move, lost, iteration)
+            return Solution(np.add(index, step, out=step), total + move, lost, iteration)
+        near = near or size < 1e-3 * unit
         if (some := suspects(sides, step, iteration)) is not None:
             _check(problem, seen, sides, some)
         share = 1.0
@@ -151,7 +162,8 @@ def maximise(problem: Problem, index: Array, max_iterations: int) -> Solution:
             share, loss = shortened(problem.loss, index, step, loss)
         if not share:
             break
-        index, total = index + share * step, total + share * move
+        step *= share
+        index, total = np.add(index, step, out=step), total + share * move
     raise not_converged(iteration if max_iterations else 0, max_iterations)
 
 

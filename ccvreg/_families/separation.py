@@ -22,8 +22,9 @@ _EXACT = 1e-9
 
 def by_levels(sides: Array, effects: Sequence[Grouping]) -> None:
     """Raise for the levels whose outcomes all lie at one limit, and for those that this leaves."""
-    kept, names, changed = np.ones(len(sides)), {}, bool(sides.any())
-    signs = sides.astype(float)
+    if not (effects and sides.any()):
+        return
+    kept, signs, names, changed = np.ones(len(sides)), sides.astype(float), {}, True
     while changed:
         changed = False
         for effect in effects:

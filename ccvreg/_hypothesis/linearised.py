@@ -1,8 +1,8 @@
 """Tests by draws for a likelihood: score tests, which never refit a draw (Kline and Santos, 2012).
 
 The model is fitted under the hypothesis. Its working regression there has the restricted scores as
-residuals, so a test for least squares that imposes the hypothesis is a score test. That fit does not
-depend on who was treated, so a randomisation test of no effect stays exact.
+residuals, so a test for least squares that imposes the hypothesis is a score test. That fit does
+not depend on who was treated, so a randomisation test of no effect stays exact.
 """
 
 from collections.abc import Mapping

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import is_constant_within, representatives, spans, stable_order
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
+from ccvreg._design import ids
 from ccvreg._estimators.design_based import guards
 from ccvreg._evidence.levels import find_strata
 from ccvreg._evidence.paths import cells_of, combined, find_period, is_set_in, sample_rows, tabulate
@@ -139,13 +140,21 @@ def _scheme(sums: RowSums, involved: Sequence[int], only_clusters: bool) -> Sche
         table = np.dstack([table, table[..., factors]])
         multipliers = np.column_stack([np.ones((len(exog), len(columns))), exog[:, others]])
     strata = sums.strata or find_strata(given[unit], unit, sums.candidates)
-    if strata is None and period is False and sums.cluster_counts:
-        strata = sums.rows.groups[0]
+    if sums.strata is None and period is False and sums.cluster_counts:
+        strata = _within(sums.rows.groups[0], strata)
     periods = period.codes if period else np.zeros(len(exog), np.intp)
     what += f", within {strata.name}" if strata else ""
     codes = _strata_of(strata, unit, len(given))
     shared = table, multipliers, unit, periods, given, codes, period is not False
     return Scheme(what, [*columns, *products], *shared)
+
+
+def _within(clusters: Grouping, strata: Grouping | None) -> Grouping:
+    """Keep units in their cluster, whose probability is its own, and in any stratum found too."""
+    if strata is None or is_nested(clusters, strata):
+        return clusters
+    both = f"{clusters.name} × {strata.name}"
+    return strata if is_nested(strata, clusters) else ids.cross(both, [clusters, strata])
 
 
 def _units_within(sums: RowSums, columns: list[int]) -> tuple[Array, str]:

@@ -112,7 +112,7 @@ class DerivedAnalysis(Analysis):
         return self._carried(own, cov)
 
     def _beyond(self, entry: Estimator) -> Array | float:
-        """Return what the estimates owe to more than the coefficients, for what is no sandwich."""
+        """Return what more than the coefficients add, for an estimator that is no sandwich."""
         derived, sums = self.derived, self.sums
         if entry.rests_on is RestsOn.ROWS:
             more = derived.classical() if derived.classical else 0
@@ -140,7 +140,7 @@ class DerivedAnalysis(Analysis):
         return replace(carried, df=found.df, covered=found.covered, method=found.method)
 
     def _carried(self, own: Estimate, cov: Array) -> Estimate:
-        """Give `cov` the method, the notes and the degrees of freedom of the coefficients' `own`."""
+        """Give `cov` the method, notes and degrees of freedom of the coefficients' `own`."""
         contrasts = np.where(self._jacobian.any(axis=1)[:, None], self._jacobian, 1)
         df, test_df = own.df, None
         if np.ndim(df):

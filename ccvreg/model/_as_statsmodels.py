@@ -1,7 +1,7 @@
 """The ways of calling ``GLM.fit`` that are statsmodels' own: its solvers, and fits cut short.
 
 Our solver always runs, since it finds separation and converges further. A solver of statsmodels
-that is asked for runs too, for its record of the iterations, and must arrive at the same place.
+that is asked for runs too, for its record of the iterations, and must finish.
 """
 
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -20,7 +21,7 @@ from ccvreg.model._iterated import PerfectFit
 from ccvreg.results import UnconvergedResults
 from ccvreg.results._saving import labelled
 
-_IRLS = ("atol", "rtol", "tol_criterion", "wls_method", "attach_wls", "optim_hessian")
+_IRLS = ("atol", "rtol", "tol_criterion", "wls_method", "attach_wls", "optim_hessian", "scaletype")
 _RECORD = ("method", "fit_history", "mle_retvals", "mle_settings", "results_wls")
 
 
@@ -58,16 +59,21 @@ def fit(
     is_theirs = entry and (entry.native or entry.namesake) and not keywords
     is_theirs = is_theirs and not model._sample.design.groupings
 
-    def theirs() -> Any:
+    def theirs(**start: Any) -> Any:
         own = {"cov_type": "eim" if expected else cov_type or "nonrobust", "use_t": use_t}
-        return twin(model).fit(**solver, **more, **own, cov_kwds=cov_kwds and dict(cov_kwds))
+        return twin(model).fit(
+            **solver | start, **more, **own, cov_kwds=cov_kwds and dict(cov_kwds)
+        )
 
-    if is_theirs and model._has_counts:
-        return theirs()
+    if is_theirs and cov_kwds:
+        cov_kwds = {name: _by_position(value, model) for name, value in cov_kwds.items()}
     model.scaletype = _scale(solver["scale"])
     model._observed = (by_gradient or model._always_observed) and not expected
     try:
         asked = bool(by_gradient or more or solver["start_params"] is not None)
+        only_theirs = model._has_counts or "scaling_factor" in (cov_kwds or ())
+        if is_theirs and only_theirs and not model._without_separated():
+            return theirs() if asked else theirs(start_params=model._solve().fit.params)
         record = _record(model, solver | more) if asked and not model._absorbed else {}
         results = model._fit(model._sample.design, cov_type, cov_kwds, use_t, keywords)
     except ConvergenceError as error:
@@ -76,6 +82,14 @@ def fit(
         return _unconverged(theirs(), error)
     vars(results).update(record)
     return labelled(results)
+
+
+def _by_position(value: Any, model: Any) -> Any:
+    """Read as statsmodels does a Series that has a value for each row, and no labels of its own."""
+    plain = isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(model.endog)))
+    labels = model.data.row_labels
+    unmatched = plain and labels is not None and not labels.isin(value.index).all()
+    return value.to_numpy() if unmatched else value
 
 
 def _scale(scale: Any) -> str | float | None:
@@ -100,7 +114,10 @@ def _record(model: Any, solver: dict[str, Any]) -> dict[str, Any]:
         model._start = np.asarray(twin(model).fit(**solver).params)
         left = model._without_separated()
     results = twin(left.model if left else model).fit(**solver)._results
-    if not model._is_near(results.params):
+    finished = getattr(results, "converged", 0) or getattr(results, "mle_retvals", {}).get(
+        "converged"
+    )
+    if not (finished or model._is_near(results.params)):
         raise ConvergenceError(
             f"statsmodels' {solver['method']} stopped short of the estimates, with "
             f"maxiter={solver['maxiter']}. Raise that, or leave out the solver's options."

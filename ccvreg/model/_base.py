@@ -42,6 +42,8 @@ class ClusterModel(LikelihoodModel):
     _family: Family
     _weighted: bool
     _takes = Takes()
+    _on_demand: tuple[str, ...] = ("_pinv", "_solved", "_summed")
+    """What is not pickled, since it is made again when needed."""
     _result_class: Any
     _recipe: dict[str, Any] | None
     _solved: tuple[Any, Working] | None = None
@@ -196,7 +198,7 @@ class ClusterModel(LikelihoodModel):
     def _fit_design(
         self, design: Design, cov_type: str, rest: dict[str, Any], use_t: bool | None, chosen: bool
     ) -> Any:
-        """Fit under a `design` that has been read. `chosen` is whether the user named `cov_type`."""
+        """Fit under a `design` that has been read. The user may have `chosen` `cov_type`."""
         n_rows, n_columns = self.exog.shape
         if design.assignment is not None and not design.groups:
             raise arguments.units_need_clusters(design.assignment.name)
@@ -232,7 +234,7 @@ class ClusterModel(LikelihoodModel):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)
-        state |= dict.fromkeys(("_pinv", "_solved", "_summed"))  # They are made again on demand.
+        state |= dict.fromkeys(state.keys() & set(self._on_demand))
         recipe = state.pop("_recipe", None)
         if recipe is not None:
             recipe = {**recipe, "variables": _storage.picklable(recipe["variables"])}

@@ -51,7 +51,8 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     if not (linear or (iterated and hasattr(results, "cov_params"))):
         raise InputError(
             "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, or of a "
-            f"GLM, Logit, Probit, Poisson or NegativeBinomial, not {type(model or results).__name__}."
+            "GLM, Logit, Probit, Poisson or NegativeBinomial, not "
+            f"{type(model or results).__name__}."
         )
     if model.exog is None:
         raise InputError("This needs the data, which remove_data() removed. Refit.")

@@ -60,7 +60,7 @@ def glm_like(results: Any, endog: Any, exog: Any, sample: Sample) -> CausalClust
         if not (alpha := float(np.asarray(results.params)[-1])) > 1e-4:
             raise InputError(
                 f"The dispersion is at its limit (alpha = {alpha:.2g}), where the negative "
-                "binomial's errors are not defined. The counts are not overdispersed: fit a Poisson."
+                "binomial's errors are not defined. Fit a Poisson model."
             )
         is_glm = model.loglike_method == "nb2"
         family = families.NegativeBinomial(alpha=alpha) if is_glm else families.Poisson()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ccvreg._arrays.absorb import count_levels
 from ccvreg._common import options
@@ -16,7 +17,7 @@ from ccvreg._design.spec import Design
 from ccvreg._families import glm
 from ccvreg._families.base import Data, Working
 from ccvreg._inference.analysis import Inference
-from ccvreg._notes import Note
+from ccvreg._notes import Note, warn
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model import _as_statsmodels, _glm_cautions, _responses
 from ccvreg.model._base import is_cov_type
@@ -46,7 +47,7 @@ class CausalClusterGLM(IteratedModel, GLM):
     freq_weights : str or array_like, optional
         How many rows each row stands for.
     var_weights : str or array_like, optional
-        Sampling or analytic weights. ``weights`` is another name for them.
+        Sampling or analytic weights. With a formula, they are also called ``weights``.
     missing : {"none", "drop", "raise"}
         With ``"drop"``, rows that lack a value or an id are dropped. Otherwise they are refused.
     hasconst : bool, optional
@@ -88,6 +89,11 @@ class CausalClusterGLM(IteratedModel, GLM):
         **design: Any,
     ) -> None:
         family, trials = _responses.own_family(family), design.pop("n_trials", None)
+        if design.get("weights") is not None:
+            text = (
+                "statsmodels ignores weights among its unknown kwargs. Here they are var_weights."
+            )
+            warn(text, ValueWarning)
         design |= dict(zip(_NUMBERS, (offset, exposure, freq_weights, var_weights), strict=True))
         endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design)
         _responses.check_outcome(family, endog)
@@ -178,10 +184,10 @@ class CausalClusterGLM(IteratedModel, GLM):
         self._df = {**self._df, "resid": value}
 
     def _data(self) -> Data:
-        weights = self.iweights * self.n_trials
+        plain = not (self._has_freq_weights or self._has_var_weights or (self.n_trials != 1).any())
         return replace(
             super()._data(),
-            weights=weights if (weights != 1).any() else None,
+            weights=None if plain else self.iweights * self.n_trials,
             response=_responses.response_of(self.family),
             offset=self._offset_exposure,
             start=self._start,
@@ -354,6 +360,3 @@ class CausalClusterGLM(IteratedModel, GLM):
                 "constraint into the formula, or into offset=."
             )
         return _as_statsmodels.twin(self).fit_constrained(constraints, start_params, **fit_kwds)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_repeated": None}

@@ -1,4 +1,4 @@
-"""What a generalized linear model warns of: biased coefficients, and errors that assume too much."""
+"""What a GLM warns of: biased coefficients, and errors that assume too much."""
 
 from typing import Any
 
@@ -33,9 +33,9 @@ def about_bias(model: Any, working: Working) -> list[Note]:
         return []
     largest = max(levels, key=levels.__getitem__).removeprefix("C(").removesuffix(")")
     text = (
-        f"There are only about {each:.0f} rows for each fixed effect of {listing(levels, 3)}, so the "
-        f"coefficients are too far from zero, by roughly {1 / max(each - 1, 1):.0%}, and no standard "
-        f"error allows for that. ccvreg.clogit('... | {largest}') has no such bias."
+        f"There are only about {each:.0f} rows for each fixed effect of {listing(levels, 3)}, so "
+        f"the coefficients are too far from zero, by roughly {1 / max(each - 1, 1):.0%}, and no "
+        f"standard error allows for that. ccvreg.clogit('... | {largest}') has no such bias."
     )
     return [Note(text, BiasWarning)]
 
@@ -54,10 +54,10 @@ def about_covariance(model: Any, inference: Inference, chosen: bool) -> list[Not
         return []
     cause = ""
     if model._sample.weights is not None:
-        cause = "The classical error takes the weights to be precisions, not sampling weights"
+        cause = "it takes the weights to be precisions, not sampling weights"
     elif fitted.response.fixed_scale and not np.isin(model.endog, (0, 1)).all():
         ratio = pearson(fitted.expected)
         if abs(np.log(max(ratio, 1e-300))) > 0.2 + 3 * np.sqrt(2 / max(inference.fit.df_resid, 1)):
-            cause = f"{model.endog_names} varies {ratio:.2g} times as much as the classical error assumes"
-    text = f"{cause}, so it can be far off. Use cov_type='robust' or 'auto'."
+            cause = f"{model.endog_names} varies {ratio:.2g} times as much as it assumes"
+    text = f"The classical error can be far off: {cause}. Use cov_type='robust' or 'auto'."
     return [Note(text, AssumptionWarning)] * bool(cause)

@@ -46,6 +46,7 @@ class IteratedModel(ClusterModel):
     """The terms that were lost with the rows left out of this model."""
     _remainder: tuple[Any, _Remainder] | None = None
     _max_iterations = 100
+    _on_demand = (*ClusterModel._on_demand, "_remainder", "_repeated")
 
     def _like(self, endog: Any, exog: Any, sample: Sample) -> "IteratedModel":
         """Return a model of this kind on other rows."""
@@ -141,7 +142,7 @@ class IteratedModel(ClusterModel):
         notes = [Note(text, SeparationWarning)]
         if left.terms:
             named, several = listing(terms or left.terms, 4), len(terms) > 1
-            text = f"{named} {'have' if several else 'has'} no finite estimate, and so no error or test."
+            text = f"{named} {'have' if several else 'has'} no finite estimate, and so no test."
             notes.append(Note(text, SeparationWarning, left.terms))
         return kept.noting(*notes)
 
@@ -156,6 +157,3 @@ class IteratedModel(ClusterModel):
     def _forget(self) -> None:
         super()._forget()
         self._remainder = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_remainder": None}

@@ -76,8 +76,8 @@ def check_outcome(family: Any, endog: Any) -> None:
     (low, high), model = _bounds(family), title(family)
     if values.shape[1] > 1 + (high == 1):
         raise InputError(
-            f"The outcome must be one column, not {values.shape[1]}. A binomial model also takes "
-            "two: successes and failures."
+            f"endog has more than {counted(1 + (high == 1), 'column')}. Give one outcome, or for "
+            "a binomial model its successes and failures."
         )
     if values.shape[1] == 2:
         high = np.inf

@@ -172,12 +172,15 @@ class RowResults(InheritedMixin):
                 for test in filter(None, coefficient_tests(self._inference)):
                     test._settle()  # They cannot be run later.
             self._notes = notes.own_notes(self._inference)
-        super().remove_data()
+        self._remove_rows()
         self.model._forget()
         self.cov_kwds.pop("groups", None)
         self._design = None
         options = {k: v for k, v in self._inference.options.items() if np.ndim(v) == 0}
         self._inference = replace(self._inference, options=options, source=None)
+
+    def _remove_rows(self) -> None:
+        super().remove_data()
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(self.__dict__)

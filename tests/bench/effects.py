@@ -35,10 +35,10 @@ def panel(moves=1.0, reach=FIRMS):
     return pd.DataFrame(columns | {"unit": unit, "year": year, "firm": firm})
 
 
-def in_r(formula, data):
+def in_r(formula, data, call="feols"):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
-        command = ["Rscript", Path(__file__).with_name("fixest.R"), path, formula, "unit"]
+        command = ["Rscript", Path(__file__).with_name("fixest.R"), path, formula, "unit", call]
         return map(float, subprocess.check_output(command).split())
 
 

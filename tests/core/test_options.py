@@ -95,7 +95,7 @@ def test_get_robustcov_results(data):
     assert result.predict(data[:3]).values == approx(stock.predict(data[:3]).values)
     assert result.get_robustcov_results("cluster").bse == approx(before.values)
     for other, message in [
-        (smf.logit("w ~ x", data).fit(disp=0), "OLS or WLS"),
+        (smf.rlm("w ~ x", data).fit(), "OLS or WLS"),
         (sm.GLS(data.y, data.x).fit(), "OLS or WLS"),
         (smf.ols("y ~ w + x", data), "OLS or WLS"),
         (smf.ols("y ~ w | f", data).fit(), "bitwise or"),

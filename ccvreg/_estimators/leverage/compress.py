@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccvreg._arrays.kernels import like_sized, pad, stable_order
+from ccvreg._arrays.kernels import WORK_SIZE, like_sized, pad, stable_order
 from ccvreg._arrays.matrices import flip, gram_root
 from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
@@ -61,7 +61,7 @@ def runs(within: Within, n_columns: int) -> Iterator[tuple[slice, Array]]:
     sizes = within.clusters.sizes  # In ascending order.
     order = stable_order(within.codes, len(sizes))
     ends = np.concatenate([[0], np.cumsum(sizes)])
-    slices = like_sized(sizes, n_columns + 1)
+    slices = like_sized(sizes, n_columns + 1, WORK_SIZE)
     for run in progress(slices, "Clusters") if within.crossed else slices:
         yield run, order[ends[run.start] : ends[run.stop]]
 

@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ccvreg._arrays.absorb import absorb
 from ccvreg._arrays.grouping import Grouping, is_nested
-from ccvreg._arrays.kernels import group_sum
+from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._arrays.matrices import inverse_root
+from ccvreg._arrays.reduced import Reduced
 from ccvreg._common.types import Array
 from ccvreg._sums.base import Rows, Sums
 
@@ -61,7 +63,7 @@ class Within:
     @cached_property
     def x(self) -> Array:
         """[N, s]."""
-        return self.rows.x @ self.rotation if self.has_effects else self.rows.x
+        return (self.rotation.T @ self.rows.x.T).T if self.has_effects else self.rows.x
 
     @cached_property
     def weights(self) -> Array:
@@ -146,38 +148,38 @@ class Expansion:
     """
 
     def __init__(self, within: Within) -> None:
-        self.x, weights = within.x, within.weights
-        ones = np.ones(len(weights))
-        self.dummies = sparse.hstack(
-            [indicator(e.codes, e.size, ones) for e in within.expanded_effects], format="csr"
+        self.x, self._effects, weights = within.x, within.expanded_effects, within.weights
+        self._nested = within.nested[0] if within.nested else None
+        reduced = Reduced(self._nested, self._effects, weights)
+        overlap = np.vstack([group_sum(self.x, e.codes, e.size, weights) for e in self._effects])
+        self.rotation = inverse_root(reduced.dense() - overlap @ overlap.T, reduced.level_weights)
+        self.overlap, self.width = overlap.T @ self.rotation, self.rotation.shape[1]
+        self._starts = np.cumsum([0, *(effect.size for effect in self._effects)])
+        self._means: Any = (
+            sparse.diags(1 / reduced.weight_sum) @ reduced.link if self._nested else None
         )
-        weighted = (sparse.diags(weights) @ self.dummies).T
-        gram = (weighted @ self.dummies).toarray()
-        squares = np.diag(gram).copy()
-        self.levels = None
-        if within.nested:
-            nested = within.nested[0]
-            self.levels = indicator(nested.codes, nested.size, ones)
-            totals = weighted @ self.levels
-            self.means = (totals @ sparse.diags(1 / (self.levels.T @ weights))).T.tocsr()
-            gram -= (totals @ self.means).toarray()
-        overlap = weighted @ self.x
-        self.rotation = inverse_root(gram - overlap @ overlap.T, squares)
-        self.overlap = overlap.T @ self.rotation
-        self.width = self.rotation.shape[1]
 
     def columns(self, index: Array) -> Array:
         """Return the columns [n, p - s] at the rows `index`."""
-        out = self.dummies[index] @ self.rotation - self.x[index] @ self.overlap
-        if self.levels is not None:
-            levels, inverse = np.unique(self.levels.indices[index], return_inverse=True)
-            out -= (self.means[levels] @ self.rotation)[inverse]
-        return np.asarray(out)
+        starts = zip(self._effects, self._starts, strict=False)
+        out, *more = (self.rotation.take(e.codes.take(index) + at, axis=0) for e, at in starts)
+        for each in more:
+            out += each
+        if self._nested is not None:
+            inverse, levels = compact(self._nested.codes.take(index), self._nested.size)
+            out -= (self._means[levels] @ self.rotation).take(inverse, axis=0)
+        if np.abs(self.overlap).max(initial=0) > 1e-12:  # It is zero unless x holds the constant.
+            out -= self.x[index] @ self.overlap
+        return out
 
     def totals(self, codes: Array, n_groups: int, values: Array) -> Array:
         """Return Σ value · columns [n_groups, p - s] by group."""
         picker = indicator(codes, n_groups, values).T.tocsr()
-        sums = picker @ self.dummies
-        if self.levels is not None:
-            sums = sums - picker @ self.levels @ self.means
-        return sums @ self.rotation - group_sum(self.x, codes, n_groups, values) @ self.overlap
+        ones = np.ones(len(codes))
+        sums = sparse.hstack([picker @ indicator(e.codes, e.size, ones) for e in self._effects])
+        sums = sums.tocsr() @ self.rotation
+        if (nested := self._nested) is not None:
+            sums -= (
+                picker @ indicator(nested.codes, nested.size, ones) @ self._means @ self.rotation
+            )
+        return sums - group_sum(self.x, codes, n_groups, values) @ self.overlap

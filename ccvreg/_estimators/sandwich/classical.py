@@ -50,7 +50,7 @@ def _nonrobust(sums: Sums) -> Estimate:
 
 
 def _fixed_scale(sums: Sums, *, scale: float = 1.0) -> Estimate:
-    fit, text = sums.fit, "Standard Errors are based on fixed scale"
+    fit, text = sums.expected.fit, "Standard Errors are based on fixed scale"
     details = {"adjust_df": False, "scale": scale}
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text, details=details)
 

@@ -254,7 +254,7 @@ class MarginalEffects(_Estimates):
         )
         names = tuple(self.params.index[shown][factors > _NOTICEABLE])
         text = (
-            f"Clustered errors hold each cluster's own effect at its estimate. Its noise would make "
+            f"Clustered errors cannot see the noise in each cluster's own effect. It would make "
             f"the error of {listing(names, 3)} up to {factors.max() - 1:.0%} larger; "
             "get_margeff(unconditional=True) counts it, with the sampling of the clusters."
         )

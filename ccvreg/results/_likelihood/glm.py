@@ -20,6 +20,13 @@ from ccvreg.results._likelihood.changes import Changes
 from ccvreg.results._likelihood.estimates import MarginalEffects
 
 
+def _remove_data(results: GLMResults) -> None:
+    """Have statsmodels remove the data. It can do so only from its own class."""
+    plain = object.__new__(GLMResults)
+    plain.__dict__ = results.__dict__
+    plain.remove_data()
+
+
 class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
     """The results of `CausalClusterGLM.fit`.
 
@@ -33,15 +40,16 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
     @classmethod
     def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
         self, working = cls.__new__(cls), model._solve()
-        basis = (working if model._observed else working.likelihood.expected).fit.basis
+        fitted = working.likelihood
+        inverse = fitted.inverse_information(working if model._observed else fitted.expected)
         model.scale = scale = model.estimate_scale(model.mu)
-        GLMResults.__init__(self, model, inference.fit.params.copy(), basis @ basis.T, scale)
+        GLMResults.__init__(self, model, inference.fit.params.copy(), inverse, scale)
         if inference.estimator.classical:
             estimate = replace(inference.estimate, cov=scale * self.normalized_cov_params)
             inference = replace(inference, estimate=estimate)
         self._take(design, inference)
-        self._cache["mu"], self.method, self.converged = model.mu.copy(), "IRLS", True
-        self.fit_history = {"iteration": working.likelihood.iterations}
+        self.method, self.converged = "IRLS", True
+        self.fit_history = {"iteration": fitted.iterations}
         self.mle_settings = {"wls_method": "lstsq", "optimizer": self.method}
         return self
 
@@ -74,7 +82,7 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
             without any of the above.
         dummy : bool, optional
             Whether a binary term or a factor gets a discrete change, and not a derivative. That is
-            the default here.
+            the default for a model from a formula.
         unconditional : bool, optional
             Whether conventional errors also count the sampling of the rows that are averaged, as
             Stata's ``vce(unconditional)`` does. By default only the advice does, and only if few
@@ -90,7 +98,9 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
         usual = (str(at).lower(), str(method).lower()) == ("overall", "dydx")
         if usual and atexog is None and not count:
-            discrete = dummy is None or options.flag("dummy", dummy)
+            discrete = (
+                hasattr(self.model, "formula") if dummy is None else options.flag("dummy", dummy)
+            )
             return MarginalEffects(self, discrete, unconditional)
         model, inference = self.model, self._inference
         ignored = {
@@ -142,10 +152,16 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
                 part.df, part.dist_args = df, (df,)
         return prediction
 
+    def _remove_rows(self) -> None:
+        if self.model.exog is not None:  # The summary reads these.
+            _ = self.aic, self.llnull, self.null_deviance, self.deviance, self.pearson_chi2
+        _remove_data(self)
+
     def score_test(self, *args: Any, **kwargs: Any) -> Any:
         """Run statsmodels' score test, unless the covariance is one that it ignores."""
         self._refuse_absorbed("score_test")
-        self._refuse_ours("score_test", "Use wald_test or wild_bootstrap_test.")
+        if kwargs.get("cov_type") is None and len(args) < 4:
+            self._refuse_ours("score_test", "Use wald_test or wild_bootstrap_test.")
         return super().score_test(*args, **kwargs)
 
 
@@ -154,6 +170,7 @@ class UnconvergedResults(GLMResults):
 
     __module__ = "ccvreg.results"
     failure = ""
+    remove_data = _remove_data
 
     def summary(self, *args: Any, **kwargs: Any) -> Summary:
         """Summarize where the iterations stopped."""

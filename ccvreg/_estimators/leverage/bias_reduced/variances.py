@@ -18,77 +18,100 @@ import numpy as np
 from scipy import special
 
 from ccvreg._arrays.kernels import WORK_SIZE, pad, spans
-from ccvreg._arrays.matrices import flip, gram_root, outer_sum
+from ccvreg._arrays.matrices import flip, gram_root
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.bias_reduced.satterthwaite import Adjusted, Part
-from ccvreg._estimators.leverage.compress import SINGULAR, columns, runs
+from ccvreg._estimators.leverage.compress import SINGULAR, runs
 from ccvreg._estimators.leverage.crossed import Blocks, Crossed
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
 from ccvreg.exceptions import NotApplicableError
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 2e-7
+"""Of the variance. The bounds that use it are loose by a factor of ten or more."""
+
 _MOST_SPREAD = 1e4
 """Variances are cut to this factor about a cluster's typical one. Any θ gives an unbiased CR2."""
 
 _MOST_ROWS = 1500
 
+_Root = Callable[[Array, Array], Array]
 _Between = Callable[[Array], tuple[Array, Array | None]]
 
 
 def with_variances(within: Within, variances: Array) -> Iterator[Part]:
     """Adjust runs of clusters, whose rows have these `variances` [N]."""
-    root, sizes = np.sqrt(within.weights), within.clusters.sizes
-    pearson, logs = root * within.rows.resid, np.log(np.maximum(variances, 1e-300))
-    logs -= (np.bincount(within.codes, logs * within.weights) / within.clusters.weight_sum)[
-        within.codes
-    ]
-    theta = np.clip(np.exp(logs / 2), _MOST_SPREAD**-0.5, _MOST_SPREAD**0.5) ** 2
-    for run, index, hat, between in _hat_roots(within, root):
-        own = sizes[run]
-        x = flip(pad(within.x[index] * root[index, None], own))
-        total = outer_sum(flip(x))
+    sizes, resid = within.clusters.sizes, within.rows.resid
+    for run, index, effects, between in _runs(within):
+        own, weights = sizes[run], pad(within.weights.take(index), sizes[run])
+        root = np.sqrt(weights)[:, None]
+        x = np.stack([pad(column.take(index), own) for column in within.x.T], axis=1) * root
+        hat = x if effects is None else effects(x, root)
+        total = (x @ flip(x)).sum(axis=0)
         hat, x, leverage = _without_lone(hat, x)
-        adjusted = _adjust(x, hat, pad(theta[index] - 1, own) + 1, leverage)
         gram = x @ flip(x)
-        left, right = between(adjusted) if between else (adjusted @ flip(hat), None)
+        theta = _relative(pad(variances.take(index), own), weights)
+        rule, pearson = _Rule(hat, x, theta, leverage), pad(resid.take(index), own) * root[:, 0]
+        if hat is x and len(total) ** 2 < min(own[0], 100):
+            change, left, right = *rule.by_moments(gram, pearson), None
+        else:
+            added = rule.by_rows()
+            change = np.einsum("gsn,gn->gs", added, pearson)
+            left, right = between(x + added) if between else ((x + added) @ flip(hat), None)
         seen = gram_root(gram, np.zeros(gram.shape[:2]))[0]
-        change = np.einsum("gsn,gn->gs", adjusted - x, pad(pearson[index], own))
         terms = Adjusted(seen, left, right, leverage > 0.99, direct=True)
         yield Part(run, change, total, total - gram.sum(axis=0), terms)
 
 
-def _hat_roots(
-    within: Within, root: Array
-) -> Iterator[tuple[slice, Array, Array, _Between | None]]:
-    """Yield runs of clusters, their rows, F' [g, p, n], and how they link if not through F."""
-    sizes, crossed = within.clusters.sizes, bool(within.crossed)
-    if not crossed or (
-        within.expandable and not (within.by_products and sizes[-1] < within.n_levels)
-    ):
-        for run, index in runs(within, 8 * (within.rank + crossed * within.n_levels)):
-            values = columns(within, index, crossed) * root[index, None]
-            yield run, index, np.ascontiguousarray(flip(pad(values, sizes[run]))), None
+def _relative(variances: Array, weights: Array) -> Array:
+    """Return θ [g, n], at most 1, and cut to a range about each cluster's typical one."""
+    typical = np.einsum("gn,gn->g", weights, np.log(variances + 1e-300)) / weights.sum(axis=1)
+    theta = np.where(weights > 0, variances * np.exp(-typical)[:, None], 1)
+    theta = np.clip(theta, 1 / _MOST_SPREAD, _MOST_SPREAD)
+    return theta / theta.max(axis=1, keepdims=True)
+
+
+def _runs(within: Within) -> Iterator[tuple[slice, Array, _Root | None, _Between | None]]:
+    """Yield runs of clusters and their rows. If effects cross them, also how to find F'.
+
+    With very many levels, F' is only a root of each block, and clusters link in another way.
+    """
+    sizes, levels = within.clusters.sizes, bool(within.crossed) * within.n_levels
+
+    def with_columns(run: slice, index: Array, x: Array, root: Array) -> Array:
+        out = np.empty((len(x), x.shape[2], x.shape[1] + within.expansion.width))
+        out[..., : x.shape[1]] = flip(x)
+        np.multiply(
+            pad(within.expansion.columns(index), sizes[run]), flip(root), out[..., x.shape[1] :]
+        )
+        return flip(out)
+
+    if not levels or (within.expandable and not (within.by_products and sizes[-1] < levels)):
+        for run, index in runs(within, 12 * (within.rank + levels // 3)):
+            yield run, index, partial(with_columns, run, index) if levels else None, None
         return
     if sizes[-1] > _MOST_ROWS or not within.by_products:
         raise NotApplicableError(
-            f"CR2 must allow for {within.n_levels:,} absorbed levels that cross the clusters. For "
-            f"this model it takes {MAX_LEVELS:,}, or twice that if no cluster has over "
+            f"CR2 must allow for {levels:,} absorbed levels that cross the clusters. For this "
+            f"model it takes {MAX_LEVELS:,}, or twice that if no cluster has over "
             f"{_MOST_ROWS:,} rows. Use cov_type='CR3' or wild_bootstrap_test()."
         )
+
+    def block_root(blocks: Blocks, *_: Array) -> Array:
+        values, vectors = np.linalg.eigh(blocks.hat())
+        return flip(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
 
     def between(blocks: Blocks, values: Array) -> tuple[Array, Array]:
         return blocks.between(blocks.root * flip(values), False)
 
     for blocks in Crossed(within).blocks(more=int(sizes[-1])):
-        values, vectors = np.linalg.eigh(blocks.hat())
-        hat = flip(vectors) * np.sqrt(np.maximum(values, 0))[..., None]
-        yield blocks.clusters, blocks.index, hat, partial(between, blocks)
+        yield blocks.clusters, blocks.index, partial(block_root, blocks), partial(between, blocks)
 
 
 def _without_lone(hat: Array, x: Array) -> tuple[Array, Array, Array]:
     """Remove the directions of leverage 1 from F' and x'. Bound each cluster's other leverage."""
     leverage = np.einsum("gpn,gpn->g", hat, hat)
     if (heavy := leverage > 0.5).any():
+        hat = hat.copy() if hat is x else hat
         values, vectors = np.linalg.eigh(hat[heavy] @ flip(hat[heavy]))
         rotated, lone = flip(vectors) @ hat[heavy], values > 1 - SINGULAR
         alone = rotated * lone[..., None]
@@ -97,32 +120,76 @@ def _without_lone(hat: Array, x: Array) -> tuple[Array, Array, Array]:
     return hat, x, leverage
 
 
-def _adjust(x: Array, hat: Array, theta: Array, leverage: Array) -> Array:
-    """Return a' [g, s, n] from x', F' [g, p, n] and θ [g, n]."""
-    most, (n_clusters, rank, n_rows) = max(leverage.max(), 1e-12), x.shape
-    theta = theta / theta.max(axis=1, keepdims=True)
-    shifts, weights = inverse_root_rule(theta.min() ** 2 * (1 - most), _TOLERANCE / most)
-    # With little leverage, a few terms of the geometric series do for the inverse.
-    rounds = int(np.log(_TOLERANCE) / np.log(most))
-    by_series, out = (rounds - 1) * rank < hat.shape[1] / 2 and most < 0.1, x.copy()
-    for nodes in spans(len(shifts), x.size, WORK_SIZE // 8):
-        f = theta[:, None] ** 2 / (theta[:, None] ** 2 + shifts[nodes, None])
-        shape, f = (n_clusters, f.shape[1], rank, -1), f[:, :, None]
+class _Rule:
+    """The sum of inverses for a run of clusters, given F' [g, p, n], x' [g, s, n] and θ [g, n]."""
+
+    def __init__(self, hat: Array, x: Array, theta: Array, leverage: Array) -> None:
+        self._hat, self._x, self._theta, self._most = hat, x, theta, max(leverage.max(), 1e-12)
+        # The less the adjustment comes to, the rougher it may be.
+        size = np.einsum("gsp,gsp->s", *[x @ flip(hat)] * 2) / (
+            np.einsum("gsn,gsn->s", x, x) + 1e-300
+        )
+        self._tolerance = _TOLERANCE / max(size.max(), _TOLERANCE)
+        self._typical = max(leverage @ leverage / (leverage.sum() + 1e-300), 1e-12)
+        least = theta.min() ** 2 * (1 - self._most)
+        self._shifts, self._weights = inverse_root_rule(least, self._tolerance)
+
+    def _f(self, nodes: slice) -> Array:
+        """Return f [g, nodes, n]."""
+        squares = self._theta[:, None] ** 2
+        return squares / (squares + self._shifts[nodes, None])
+
+    def by_rows(self) -> Array:
+        """Return (a - x)' [g, s, n]."""
+        hat, (n_clusters, rank, n_rows) = self._hat, self._x.shape
+        # With little leverage, a few terms of the geometric series do for the inverse.
+        rounds = int(np.log(self._tolerance) / np.log(self._typical))
+        by_series = self._most < 0.1 and rounds * rank < hat.shape[1] / 2
+        scaled, out = (self._x / self._theta[:, None])[:, None], np.zeros(self._x.shape)
 
         def down(values: Array) -> Array:
             return values.reshape(n_clusters, -1, n_rows) @ flip(hat)
 
-        right = solution = down(f * (x / theta[:, None])[:, None])
-        if by_series:
-            for _ in range(rounds - 1):
+        for nodes in spans(len(self._shifts), out.size, WORK_SIZE // 4):
+            f = self._f(nodes)[:, :, None]
+            shape = n_clusters, f.shape[1], rank, -1
+            right = solution = down(f * scaled)
+            for _ in range(rounds * by_series):
                 solution = right + down(f * (solution @ hat).reshape(shape))
-        else:
-            system = np.eye(hat.shape[1]) - (f * hat[:, None]) @ flip(hat)[:, None]
-            solution = flip(np.linalg.solve(system, flip(right.reshape(shape))))
-            solution = solution.reshape(right.shape)
-        f *= weights[nodes, None, None]
-        out += np.einsum("gjn,gjsn->gsn", f[:, :, 0], (solution @ hat).reshape(shape))
-    return out
+            if not by_series:
+                system = np.eye(hat.shape[1]) - (f * hat[:, None]) @ flip(hat)[:, None]
+                solution = flip(np.linalg.solve(system, flip(right.reshape(shape))))
+            fitted = (solution.reshape(right.shape) @ hat).reshape(shape)
+            out += np.einsum("gjn,gjsn->gsn", f[:, :, 0] * self._weights[nodes, None], fitted)
+        return out
+
+    def by_moments(self, gram: Array, resid: Array) -> tuple[Array, Array]:
+        """Return (a - x)' `resid` [g, s] and a'x [g, s, s], where F = x has few columns."""
+        x, count, (n_clusters, rank, n_rows) = self._x, len(self._shifts), self._x.shape
+        first, second = np.tril_indices(rank)
+        sums = np.zeros((n_clusters, 2 * count, len(first) + rank))
+        for rows in spans(n_rows, n_clusters * sums[0].shape[1], WORK_SIZE // 4):
+            part, theta = x[..., rows], self._theta[:, None, rows]
+            factors = np.empty((n_clusters, 2 * count, part.shape[2]))
+            np.divide(theta, theta**2 + self._shifts[:, None], factors[:, :count])
+            np.multiply(factors[:, :count], theta, factors[:, count:])
+            products = np.empty((n_clusters, sums.shape[2], part.shape[2]))
+            for i in range(rank):
+                np.multiply(
+                    part[:, : i + 1], part[:, [i]], products[:, i * (i + 1) // 2 :][:, : i + 1]
+                )
+            np.multiply(part, resid[:, None, rows], products[:, len(first) :])
+            sums += factors @ flip(products)
+        squares = np.empty((n_clusters, 2 * count, rank, rank))
+        squares[..., first, second] = squares[..., second, first] = sums[..., : len(first)]
+        right, moments, scores = (
+            squares[:, :count],
+            squares[:, count:],
+            sums[:, count:, len(first) :],
+        )
+        solution = np.linalg.solve(np.eye(rank) - moments, right) * self._weights[:, None, None]
+        change = np.einsum("gjps,gjp->gs", solution, scores)
+        return change, gram + (flip(solution) @ moments).sum(axis=1)
 
 
 def inverse_root_rule(least: float, tolerance: float) -> tuple[Array, Array]:
