@@ -307,8 +307,8 @@ class CausalClusterGLM(IteratedModel, GLM):
         """
         if isinstance(start_params, str) and (is_cov_type(start_params) or cov_type is None):
             start_params, cov_type = None, start_params
-        if isinstance(maxiter, Mapping):
-            maxiter, cov_kwds = 100, maxiter
+            if maxiter is None or isinstance(maxiter, Mapping):
+                maxiter, cov_kwds = 100, maxiter or cov_kwds
         self._max_iterations = options.whole(0)("maxiter", maxiter)
         solver = {"start_params": start_params, "maxiter": maxiter, "method": method, "tol": tol}
         solver |= {"scale": scale, "full_output": full_output, "max_start_irls": max_start_irls}

@@ -53,7 +53,7 @@ def population(design, family, rng):
 
 
 def draw(design, family, effects, cov_types, units, rng):
-    """Return the coefficient and the average effect, each with its errors and degrees of freedom."""
+    """Return the coefficient and the average effect, with their errors."""
     g, x, outcomes = units
     size = len(design.sizes)
     w = 1 * (rng.random(len(g)) < special.expit(rng.normal(0, design.spread, size))[g])

@@ -18,7 +18,9 @@ def drawn(title, seed):
     formula, data, design, *rest = DESIGNS[title](
         np.random.default_rng([zlib.crc32(title.encode()), seed])
     )
-    model = (ccvreg.wls if "weights" in design else ccvreg.ols)(formula, data, **design)
+    design = dict(design)
+    make = design.pop("model", ccvreg.wls if "weights" in design else ccvreg.ols)
+    model = make(formula, data, **design)
     return model, rest[0] if rest else "w = 0"
 
 

@@ -113,10 +113,11 @@ def _without_lone(hat: Array, x: Array) -> tuple[Array, Array, Array]:
     if (heavy := leverage > 0.5).any():
         hat = hat.copy() if hat is x else hat
         values, vectors = np.linalg.eigh(hat[heavy] @ flip(hat[heavy]))
-        rotated, lone = flip(vectors) @ hat[heavy], values > 1 - SINGULAR
-        alone = rotated * lone[..., None]
+        lone = values > 1 - SINGULAR
+        alone = flip(vectors * lone[:, None]) @ hat[heavy]
         x[heavy] -= x[heavy] @ flip(alone) @ alone
-        hat[heavy], leverage[heavy] = rotated - alone, (values * ~lone).max(axis=1)
+        hat[heavy] -= vectors @ alone
+        leverage[heavy] = (values * ~lone).max(axis=1)
     return hat, x, leverage
 
 
