@@ -126,13 +126,11 @@ class DerivedAnalysis(Analysis):
 
     def _design_based(self, entry: Estimator, given: dict[str, Any], own: Estimate) -> Estimate:
         """Run it on the origin's cells, with this influence in place of the coefficients'."""
-        if not entry.any_influence:
-            raise NotApplicableError(
-                f"{entry.name} is worked out for the coefficients only. Use CCV-BC."
-            )
         derived, columns = self.derived, list(self.sums.covered)
-        found = entry.run(self.sums, **given)
-        block = found.cov[np.ix_(columns, columns)]
+        sums = self.sums if entry.any_influence else self.sums.of_coefficients()
+        found = entry.run(sums, **given)
+        # One that refits sees only the coefficients. What it leaves out is counted unit by unit.
+        block = found.cov[np.ix_(columns, columns)] + self.sums.cells.hc0 - sums.cells.hc0
         if derived.averaged:
             rows = derived.influence(columns), derived.averaged(columns)
             block = block + _of_sampling(self.sums, *rows, given["sampling"])

@@ -28,7 +28,7 @@ _PARAMETERS = """
     """
 
 
-def _model(family: Any, *args: Any, **design: Any) -> CausalClusterGLM:
+def _model(family: Any, /, *args: Any, **design: Any) -> CausalClusterGLM:
     if "family" in design:
         raise UnknownOptionError("This model has its own family. For another, use ccvreg.glm.")
     return CausalClusterGLM.from_formula(*args, family=family, **design)

@@ -5,17 +5,26 @@ from typing import Any
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ccvreg.results._base import Intervals
-from ccvreg.results._likelihood.conditional import ConditionalLogitResults
+from ccvreg.results._likelihood.conditional import (
+    ConditionalLogitResults,
+    ConditionalLogitResultsWrapper,
+)
 from ccvreg.results._likelihood.estimates import MarginalEffects, Ratios
-from ccvreg.results._likelihood.glm import CausalClusterGLMResults, UnconvergedResults
+from ccvreg.results._likelihood.glm import (
+    CausalClusterGLMResults,
+    CausalClusterGLMResultsWrapper,
+    UnconvergedResults,
+)
 from ccvreg.results._linear import LinearResults
 from ccvreg.results._saving import _saver  # noqa: F401  Pickles look for it here.
 
 __all__ = [
     "CausalClusterGLMResults",
+    "CausalClusterGLMResultsWrapper",
     "CausalClusterOLSResults",
     "CausalClusterWLSResults",
     "ConditionalLogitResults",
+    "ConditionalLogitResultsWrapper",
     "MarginalEffects",
     "Ratios",
     "UnconvergedResults",
@@ -60,8 +69,8 @@ class CausalClusterWLSResults(LinearResults, RegressionResults, Intervals):
 
 
 def __getattr__(name: str) -> Any:
-    if name == "NegativeBinomialResults":  # statsmodels' discrete models are slow to import.
-        from ccvreg.results._likelihood.negative_binomial import NegativeBinomialResults
+    if name.startswith("NegativeBinomialResults"):  # statsmodels' discrete models import slowly.
+        from ccvreg.results._likelihood import negative_binomial
 
-        return NegativeBinomialResults
+        return getattr(negative_binomial, name)
     raise AttributeError(f"module 'ccvreg.results' has no attribute {name!r}")

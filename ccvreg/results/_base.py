@@ -59,6 +59,11 @@ class InferenceMixin(LikelihoodModelResults):
     _refit: Callable[..., Any]
     """Given another `Inference`, returns results like these, as ``fit`` would."""
 
+    @property
+    def _lost_terms(self) -> Sequence[str]:
+        """The terms that separation left without an estimate."""
+        return ()
+
     def _adopt(self, inference: Inference) -> None:
         """Set what statsmodels and its consumers read."""
         estimate, estimator = inference.estimate, inference.estimator
@@ -81,7 +86,7 @@ class InferenceMixin(LikelihoodModelResults):
     def _estimable(self, contrasts: Array) -> Array:
         """Tell which contrasts get a standard error. statsmodels' own types need no rank."""
         fit, positive = self._inference.fit, ~self._inference.estimate.is_zero(contrasts)
-        if self._inference.estimator.native and not fit.absorbed:
+        if self._inference.estimator.native and not (fit.absorbed or self._lost_terms):
             return positive
         return positive & fit.estimable(contrasts)
 

@@ -23,6 +23,18 @@ def labelled(results: Any) -> RegressionResultsWrapper:
     return wrapper
 
 
+class OwnIntervals:
+    """Listed before a wrapper of statsmodels, whose own ``conf_int`` would bypass the results'."""
+
+    _results: Any
+
+    def conf_int(self, alpha: float = 0.05, **kwargs: Any) -> Any:
+        """Return each coefficient's confidence interval, under this fit's covariance or advice."""
+        bounds = self._results.conf_int(alpha, **kwargs)
+        whole = kwargs.get("cols") is None
+        return self._results.model.data.wrap_output(bounds, "columns") if whole else bounds
+
+
 class _Save:
     """Pickle the results to a path or an open file, after ``remove_data()`` if that is asked for.
 

@@ -125,7 +125,13 @@ def analysis_of(results: Any) -> Analysis:
             f"results must be a fit by ccvreg, not {type(results).__name__}. Call .fit() on a "
             "ccvreg model, or pass a statsmodels fit through ccvreg.get_robustcov_results."
         )
-    return results._inference.analysis
+    analysis = results._inference.analysis
+    if not analysis.sums.family.least_squares:
+        raise NotApplicableError(
+            f"The simulator imitates least squares, not {analysis.sums.family.name}. Fit the same "
+            "formula with ccvreg.ols, and simulate that."
+        )
+    return analysis
 
 
 def _checked_cells(analysis: Analysis) -> RowCells:

@@ -1,5 +1,6 @@
 """Every estimator and test from its definition, on dummies and N × N matrices, for any family."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +28,7 @@ class Model:
         self.members = [np.flatnonzero(self.g == label) for label in np.unique(self.g)]
         self.k, (self.n, self.rank) = 1, self.X.shape
 
-        fit = self.statsmodels().fit()
+        fit = self.statsmodels().fit(tol=1e-13)
         self.params = fit.params
         variance = np.ones(self.n) if self.is_linear else fit.fittedvalues
         self.precision, self.resid = self.w * variance, (self.y - fit.fittedvalues) / variance
@@ -42,10 +43,22 @@ class Model:
         y, X, w = self.y[rows], self.X[rows], self.w[rows]
         if self.is_linear:
             return sm.WLS(y, X, w)
-        return sm.GLM(y, X, {"Poisson": sm.families.Poisson()}[self.family], var_weights=w)
+        X = np.column_stack([X[:, 0], linalg.orth(X[:, 1:])])  # Its GLM needs full rank.
+        return sm.GLM(y, X, sm.families.Poisson(), var_weights=w)
+
+    def restricted(self):
+        """Return the least squares that a test which imposes a slope of zero is run on."""
+        if self.is_linear:
+            return self
+        mean = sm.GLM(self.y, self.X[:, 1:], sm.families.Poisson(), var_weights=self.w).fit().mu
+        linear = copy(self)
+        linear.family, linear.w = "least squares", self.w * mean
+        linear.y = np.log(mean) + self.y / mean - 1
+        linear.resid = linear.statsmodels().fit().resid
+        return linear
 
     def refit(self, rows):
-        return self.statsmodels(rows).fit().params[:1]
+        return self.statsmodels(rows).fit(tol=1e-13).params[:1]
 
     def paired(self, kernel, count=None, nested=()):
         """Sum s s' over pairs of rows; with `count` groups, times CR1's factor."""
@@ -157,19 +170,39 @@ def tscb(m):
             for arms, own in zip(cells, sizes, strict=True)
             for arm, size in zip(arms, own, strict=True)
         ]
-        weighted = m.X.T * m.w * np.bincount(np.concatenate(drawn), minlength=len(g))[unit]
-        estimates.append(np.linalg.solve(weighted @ m.X, weighted @ m.y)[0])
+        weighted = m.X.T * m.precision * np.bincount(np.concatenate(drawn), minlength=len(g))[unit]
+        estimates.append(np.linalg.solve(weighted @ m.X, weighted @ m.resid)[0])
     return np.var(estimates, ddof=1)
 
 
 def theirs(m, name, **options):
-    assert m.is_linear
     return m.statsmodels().fit(cov_type=name, cov_kwds=options).cov_params()[0, 0]
 
 
+def glm_cr2(X, resid, precision, variance, groups):
+    """Return CR2 of the first column, and its degrees of freedom, as clubSandwich has them.
+
+    What one cluster alone determines is left out of its block of the hat matrix.
+    """
+    root = np.sqrt(precision)
+    inverse = np.linalg.pinv(X * root[:, None], 1e-10)
+    rest = np.eye(len(X)) - X * root[:, None] @ inverse
+    adjusted = np.zeros((len(set(groups)), len(X)))
+    for row, label in zip(adjusted, set(groups), strict=True):
+        i = np.flatnonzero(groups == label)
+        values, vectors = np.linalg.eigh(rest[np.ix_(i, i)])
+        block, theta = vectors * np.where(values < 1e-9, 1, values) @ vectors.T, variance[i]
+        values, vectors = np.linalg.eigh(theta[:, None] * block * theta)
+        row[i] = theta * (vectors / np.sqrt(values) @ vectors.T @ inverse[0, i])
+    moments = adjusted @ rest @ adjusted.T
+    np.fill_diagonal(moments, [inverse[0] ** 2 @ (groups == label) for label in set(groups)])
+    return ((adjusted @ (root * resid)) ** 2).sum(), np.trace(moments) ** 2 / (moments**2).sum()
+
+
 def cr2(m):
-    assert m.is_linear
-    return plain.cr2(m)[0].item()
+    if m.is_linear:
+        return plain.cr2(m)[0].item()
+    return glm_cr2(m.X, m.resid, m.precision, m.precision / m.w**2, m.g)[0]
 
 
 def hac_panel(m):
@@ -197,7 +230,7 @@ VARIANCES = {
     "nonrobust": lambda m: theirs(m, "nonrobust"),
     "fixed scale": lambda m: (m.loadings[0] ** 2 / m.precision).sum(),
     "HC0": lambda m: m.s @ m.s,
-    "HC1": lambda m: m.s @ m.s * m.n / (m.n - m.rank),
+    "HC1": lambda m: m.s @ m.s * (m.n / (m.n - m.rank) if m.is_linear or m.effects else 1),
     "HC2": lambda m: theirs(m, "HC2"),
     "HC3": lambda m: theirs(m, "HC3"),
     "HAC": lambda m: m.paired(bartlett(np.arange(m.n))),
@@ -212,7 +245,7 @@ NOISE = {"CCV": 0.05, "TSCB": 0.055}
 
 
 def wild(m):
-    assert m.is_linear
+    m = m.restricted()
     signs = 2.0 * (np.arange(2 ** len(m.members))[:, None] >> np.arange(len(m.members)) & 1) - 1
     observed, draws = plain.wild_draws(m, [1], 0, signs)
     return np.mean(np.abs(draws) >= abs(observed) * (1 - 1e-9))
@@ -237,7 +270,7 @@ def donald_lang(m):
 
 
 def conley_taber(m, rescale=False):
-    assert m.is_linear
+    m = m.restricted()
     null = m.y - m.X[:, 1:] @ plain.loadings(m.X[:, 1:], m.w) @ m.y
     cells = pd.DataFrame({"r": null * m.w, "w": m.w, "law": m.X[:, 0] * m.w})
     r, w, law = (cells.groupby([m.g, m.t])[name].sum().unstack().to_numpy() for name in cells)
@@ -251,7 +284,7 @@ def conley_taber(m, rescale=False):
 
 def randomization(m):
     """Give the one treated cluster's path to each cluster in turn; without clusters, shuffle."""
-    assert m.is_linear
+    m = m.restricted()
     others, path = m.X[:, 1:], m.data.t > 4
     null = m.y - others @ plain.loadings(others, m.w) @ m.y
     by, laws = m.g, [path & (m.g == g) for g in np.unique(m.g)]

@@ -14,6 +14,7 @@ from contract import references
 from contract.references import CUTOFF, DRAWS, LAGS, NOISE, PVALUES, SEED, VARIANCES
 
 import ccvreg
+from ccvreg._families.glm import GLM
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import registry
 
@@ -31,7 +32,8 @@ def documented_family():
 
 
 POISSON = documented_family()
-FAMILIES = {family.name: family for family in (*registry.FAMILIES, POISSON)}
+FAMILIES = {each.name: each for each in (*registry.FAMILIES, POISSON) if not each.conditional}
+"""The conditional logit has no scores by row. It is held to its definition with the other GLMs."""
 
 CLUSTERED = {"groups": ["g"], "time": "t"}
 DESIGNS = {  # The controls, the absorbed effects, the design, and the needs that it does not meet.
@@ -98,7 +100,7 @@ def case(family, source, design, term):
     if statsmodels.__version__.startswith("0.14") or "one_way" in lacking:
         lacking.add("_jackknife")
     if not FAMILIES[family].least_squares:
-        lacking.add("least_squares")
+        lacking |= {"least_squares", *["refits"] * (FAMILIES[family] is POISSON)}
     if source == "lazy":
         model = ccvreg.lazy.ols(formula, pl.from_pandas(panel()), **given)
         analysis = model.fit("HC0")._inference.analysis
@@ -106,7 +108,8 @@ def case(family, source, design, term):
         lacking |= {"hat_blocks"} if "t" in effects else set()
         lacking |= {"_rows_if_weighted"} if "weights" in given else set()
     else:
-        model = (ccvreg.wls if "weights" in given else ccvreg.ols)(formula, panel(), **given)
+        make = ccvreg.wls if "weights" in given else ccvreg.ols
+        model = (ccvreg.poisson if FAMILIES[family] is GLM else make)(formula, panel(), **given)
         model._family = FAMILIES[family]
         analysis = model._analyse(model._sample.design)
     plain = references.Model(family, panel(), [term, *controls], effects, arguments)

@@ -68,7 +68,7 @@ def true_error(title, n_draws=100):
         warnings.simplefilter("ignore")
         for seed in range(n_draws):
             model, hypothesis = drawn(title, seed)
-            estimates.append(model.fit(cov_type="HC0").params[hypothesis.split()[-3]])
+            estimates.append(model.fit(cov_type="robust").params[hypothesis.split()[-3]])
     return np.std(estimates)
 
 

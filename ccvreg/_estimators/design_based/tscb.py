@@ -199,7 +199,7 @@ def _cautions(cells: CellSums) -> tuple[Note, ...]:
 TSCB = Estimator(
     "TSCB",
     partial(design_based, "TSCB", tscb),
-    needs=(*needs.DESIGN, needs.least_squares),
+    needs=(*needs.DESIGN, needs.refits),
     rests_on=RestsOn.DESIGN,
     options={"method": options.choice("moments", "resample"), **options.DRAWS},
     study_options={"n_boot": 200},

@@ -1,6 +1,7 @@
 """The sums of estimates that are functions of a fit, under the fit's own design."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -51,6 +52,13 @@ class DerivedSums(RowSums):
     def cells(self) -> RowCells:
         influence, columns = self._influence, self.treatment.columns
         return self._origin.cells.with_influence(self.rows, lambda: influence(columns))
+
+    def of_coefficients(self) -> RowSums:
+        """Return these sums with only the influence that comes through the coefficients."""
+        twin = copy(self)
+        vars(twin).pop("exact_cells", None)
+        twin.cells = RowCells(self, self.assigned[1], self.units)
+        return twin
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -20,6 +20,10 @@ class IteratedResults(RowResults):
     _ratios: str
     """What the exponentials of the coefficients are called; empty if they mean nothing."""
 
+    @property
+    def _lost_terms(self) -> Sequence[str]:
+        return self.model._separated
+
     def get_ratios(self) -> Ratios:
         """Return the odds ratios of a logit, or the rate ratios of a model with the log link.
 
@@ -84,7 +88,7 @@ class IteratedResults(RowResults):
             A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
         plain, fit = self._plain_summary(yname, xname, title, alpha), self._inference.fit
-        lost = np.flatnonzero(np.isin(fit.names, self.model._separated))
+        lost = np.flatnonzero(np.isin(fit.names, self._lost_terms))
         for j in lost:  # The number that stands in for it is not an estimate.
             plain.tables[1][int(j) + 1][1].data = "nan"
         return self._extended(plain, yname, xname, alpha, compare)

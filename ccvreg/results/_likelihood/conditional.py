@@ -11,13 +11,24 @@ from ccvreg._inference.analysis import Inference
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.results._base import Intervals
 from ccvreg.results._likelihood.base import IteratedResults
+from ccvreg.results._saving import OwnIntervals
+
+
+class ConditionalLogitResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
+    """Labels the results, as statsmodels' wrapper does."""
+
+    __module__ = "ccvreg.results"
 
 
 class ConditionalLogitResults(IteratedResults, Intervals):
     """The results of `ccvreg.clogit`: statsmodels' usual members, under the chosen covariance."""
 
     __module__ = "ccvreg.results"
-    _plain, _wrapper, _ratios = LikelihoodModelResults, LikelihoodResultsWrapper, "Odds ratios"
+    _plain, _wrapper, _ratios = (
+        LikelihoodModelResults,
+        ConditionalLogitResultsWrapper,
+        "Odds ratios",
+    )
     llf: Any = None
 
     @classmethod

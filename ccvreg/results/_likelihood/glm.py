@@ -18,6 +18,7 @@ from ccvreg.results._base import Intervals
 from ccvreg.results._likelihood.base import IteratedResults
 from ccvreg.results._likelihood.changes import Changes
 from ccvreg.results._likelihood.estimates import MarginalEffects
+from ccvreg.results._saving import OwnIntervals
 
 
 def _remove_data(results: GLMResults) -> None:
@@ -25,6 +26,12 @@ def _remove_data(results: GLMResults) -> None:
     plain = object.__new__(GLMResults)
     plain.__dict__ = results.__dict__
     plain.remove_data()
+
+
+class CausalClusterGLMResultsWrapper(OwnIntervals, GLMResultsWrapper):
+    """Labels the results, as statsmodels' wrapper does."""
+
+    __module__ = "ccvreg.results"
 
 
 class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
@@ -35,7 +42,7 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
     """
 
     __module__ = "ccvreg.results"
-    _plain, _wrapper = GLMResults, GLMResultsWrapper
+    _plain, _wrapper = GLMResults, CausalClusterGLMResultsWrapper
 
     @classmethod
     def _create(cls, model: Any, design: Design, inference: Inference) -> Any:

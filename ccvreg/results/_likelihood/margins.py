@@ -22,7 +22,7 @@ from ccvreg._families.glm import Fitted
 from ccvreg._inference.derived import Derived
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import DataWarning, NotApplicableError
 from ccvreg.results._likelihood.changes import Change, Changes
 
 
@@ -146,7 +146,7 @@ class Margins:
             classical=self._classical,
             averaged=self._averaged,
             unconditional=unconditional,
-            notes=(Note(text),) * bool(self._left_out),
+            notes=(Note(text, DataWarning),) * bool(self._left_out),
         )
 
     def unseen_by_clusters(self, sums: Sums, numbers: Sequence[int]) -> Array:

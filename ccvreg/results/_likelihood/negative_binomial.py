@@ -57,6 +57,14 @@ def _joint(base: Any, method: str, params: Array) -> Derived:
     return Derived(names, params, jacobian, jacobian, influence, True, classical, refusal=refusal)
 
 
+class NegativeBinomialResultsWrapper(
+    _saving.OwnIntervals, discrete_model.NegativeBinomialResultsWrapper
+):
+    """Labels the results, as statsmodels' wrapper does."""
+
+    __module__ = "ccvreg.results"
+
+
 class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialResults, Intervals):
     """What `ccvreg.get_robustcov_results` makes of a fitted ``NegativeBinomial``.
 
@@ -65,7 +73,7 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
     """
 
     __module__ = "ccvreg.results"
-    _wrapper = discrete_model.NegativeBinomialResultsWrapper
+    _wrapper = NegativeBinomialResultsWrapper
     _base: Any
     """Our results of the GLM with alpha fixed."""
 
@@ -78,6 +86,7 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
         }
         vars(self).update(kept, model=model, _cache={}, _base=base, params=theirs.params.copy())
         self._data_attr = list(self._data_attr)
+        self.mle_settings = {**getattr(theirs, "mle_settings", {}), "callback": None}  # To pickle.
         own, analysis = base._inference, self._analyse(base._inference.analysis)
         if own.verdict and analysis.derived.refusal:
             raise NotApplicableError(f"The advice may refit the model, but {_NB1}")
@@ -98,6 +107,10 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
         if self.model.loglike_method == "nb1":
             raise NotApplicableError(f"This holds alpha fixed, but {_NB1}")
         return self._base
+
+    @property
+    def _lost_terms(self) -> Sequence[str]:
+        return self._base._lost_terms
 
     def _without_alpha(self, hypothesis: Any) -> tuple[Array, Array]:
         matrix, values = hypotheses.constraints(hypothesis, self._inference.fit.names)
