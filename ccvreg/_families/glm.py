@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -68,14 +69,14 @@ def _from_sample(data: Data) -> tuple[Array, Working] | None:
     step = len(data.endog) // _SAMPLE | 1
     if step < 5 or data.effects or not (data.response and data.response.smooth):
         return None
-    parts = data.endog, data.exog, data.weights, data.offset
+    parts: tuple[Any, ...] = data.endog, data.exog, data.weights, data.offset
     endog, exog, weights, offset = (part[::step] if np.ndim(part) else part for part in parts)
     try:
         some = replace(data, endog=endog.copy(), exog=exog, weights=weights, offset=offset)
         own = best_fit(replace(some, max_iterations=12)).expected
     except (Separated, ConvergenceError):
         return None
-    lengths = own.fit.lengths * np.einsum("n,nk,nk->k", own.weights, exog, exog)
+    lengths = own.fit.lengths * (own.weights @ exog**2)
     if own.fit.null.size or lengths.max() > 1e10:
         return None
     basis, n_rows = own.fit.basis / np.sqrt(step), len(data.endog)

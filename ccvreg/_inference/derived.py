@@ -41,7 +41,7 @@ class Derived:
     """Gives each row's term [N, m] in the errors of some of the estimates."""
     beyond: bool = False
     """Whether that is more than the coefficients' influence, times `jacobian`."""
-    classical: Callable[[], Array] | None = None
+    classical: Callable[[], Array | float] | None = None
     """If so, what that adds to the classical covariance [M, M]."""
     averaged: Callable[[Sequence[int]], Array] | None = None
     """For averages over the rows, each one's departure [N, m] over the number of rows."""
@@ -139,7 +139,7 @@ class DerivedAnalysis(Analysis):
 
     def _carried(self, own: Estimate, cov: Array) -> Estimate:
         """Give `cov` the method, notes and degrees of freedom of the coefficients' `own`."""
-        contrasts = np.where(self._jacobian.any(axis=1)[:, None], self._jacobian, 1)
+        contrasts = np.where(self._jacobian.any(axis=1, keepdims=True), self._jacobian, 1)
         df, test_df = own.df, None
         if np.ndim(df):
             df = np.array([own.df_for(row[None])[0] for row in contrasts])

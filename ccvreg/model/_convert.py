@@ -45,7 +45,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     >>> fit = smf.ols("y ~ w + x", data).fit()  # doctest: +SKIP
     >>> ccvreg.get_robustcov_results(fit, "CCV", groups="state", qk=1)  # doctest: +SKIP
     """
-    model = getattr(results, "model", None)
+    model: Any = getattr(results, "model", None)
     linear = isinstance(model, WLS) and hasattr(results, "ssr")
     iterated = isinstance(model, IteratedModel) or _convert_glm.family_of(model)
     if not (linear or (iterated and hasattr(results, "cov_params"))):

@@ -46,7 +46,7 @@ def with_numbers(sample: Sample, model: Any) -> Sample:
     """Add the offset, the exposure and the weights of statsmodels' `model`."""
     numbers = {}
     for what in ("offset", "exposure", "freq_weights"):
-        values = getattr(model, what, None)
+        values: Any = getattr(model, what, None)
         if np.ndim(values) and (what != "freq_weights" or (values != 1).any()):
             values = np.exp(values) if what == "exposure" else np.array(values, float)
             numbers[what] = getattr(model, f"_{what}_name", None) or what, values

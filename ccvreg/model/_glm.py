@@ -259,7 +259,7 @@ class CausalClusterGLM(IteratedModel, GLM):
     def fit(
         self,
         start_params: Any = None,
-        maxiter: int = 100,
+        maxiter: Any = 100,
         method: str = "IRLS",
         tol: float = 1e-8,
         scale: str | float | None = None,

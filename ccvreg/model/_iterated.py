@@ -75,7 +75,12 @@ class IteratedModel(ClusterModel):
         """Fit, dropping rows until none is separated. Return None if none ever was."""
         if self._remainder is not None and self._remainder[0] == self._stamp():
             return self._remainder[1]
-        model, rows, effects, by_regressors = self, np.arange(len(self.endog)), {}, False
+        model, rows, effects, by_regressors = (
+            self,
+            np.arange(len(self.endog)),
+            dict[str, Any](),
+            False,
+        )
         while True:
             try:
                 lost = ~model._solve().fit.identified

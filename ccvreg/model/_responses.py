@@ -81,7 +81,7 @@ def check_outcome(family: Any, endog: Any) -> None:
         )
     if values.shape[1] == 2:
         high = np.inf
-        if empty := np.count_nonzero(~values.any(axis=1)):
+        if empty := int((~values.any(axis=1)).sum()):
             raise InputError(f"There are no trials in {counted(empty, 'row')}. Drop those.")
     for name, column in zip(names, values.T, strict=True):
         if column.min() < low or column.max() > high:

@@ -100,7 +100,7 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
     )
     model = getattr(results, "model", None)
     fit = None if source.ours is None else source.ours._inference.fit
-    params = np.array(fit.params if isinstance(results, MarginalEffects) else results.params, float)
+    params = np.array(results.params, dtype=float)
     if len(params[variances := _variance_components(results)]):
         params[variances] *= results.scale
     names = fit.names if fit else getattr(results.params, "index", None)

@@ -17,6 +17,8 @@ FAMILIES = {
     "Poisson": sm.families.Poisson(),
 }
 
+ESTIMANDS = ("coefficient", "average effect")
+
 
 @dataclass(frozen=True)
 class Design:
@@ -61,27 +63,37 @@ def draw(design, family, effects, cov_types, units, rng):
     y, exog = outcomes[np.arange(len(g)), w][kept], np.column_stack([w * 0 + 1, w, x])[kept]
     known = {"groups": g[kept], "treatment": 1, "qk": design.q, "pk": design.p}
     model = ccvreg.CausalClusterGLM(y, exog, FAMILIES[family], fixed_effects=effects, **known)
-    fit = model.fit("CCV-BC")
-    out = {}
-    for name, results in (("coefficient", fit), ("average effect", fit.get_margeff(dummy=True))):
-        table = results.compare(cov_types, term="x1").table
-        out[name, "estimate"] = table["coef"].iloc[0]
-        out |= {(name, cov_type): error for cov_type, error in table["std_err"].items()}
-        out[name, "reach"] = table["ci_upper"]["CCV-BC"] - table["coef"].iloc[0]
+    fit, out = model.fit("fixed scale"), {}
+    for name, results in zip(ESTIMANDS, (fit, fit.get_margeff(dummy=True)), strict=True):
+        out[name, "estimate"] = estimate = np.asarray(results.params)[-2]
+        if cov_types:
+            table = results.compare(cov_types, term="x1").table
+            out |= {(name, cov_type): error for cov_type, error in table["std_err"].items()}
+            out[name, "reach"] = table["ci_upper"]["CCV-BC"] - estimate
     return out
 
 
-def study(title, family, effects, n_draws, cov_types=("robust", "cluster", "CCV-BC"), seed=0):
-    """Return, for each estimand, every mean error over the true one, and CCV-BC's coverage."""
+def study(title, family, effects, n_draws, n_errors=None, n_bootstraps=0, seed=0):
+    """Return, for each estimand, every mean error over the true one, and CCV-BC's coverage.
+
+    Only the first `n_errors` draws get errors, and the first `n_bootstraps` TSCB.
+    """
     design = DESIGNS[title]
     rng = np.random.default_rng([zlib.crc32(f"{title} {family}".encode()), seed])
-    units = population(design, family, rng)
+    units, draws = population(design, family, rng), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ccvreg.CcvregWarning)
-        draws = [draw(design, family, effects, cov_types, units, rng) for _ in range(n_draws)]
-    table, rows = pd.DataFrame(draws), {}
-    for name in ("coefficient", "average effect"):
-        estimates = table[name, "estimate"]
-        rows[name] = {each: table[name, each].mean() / estimates.std() for each in cov_types}
-        rows[name]["covers"] = ((estimates - estimates.mean()).abs() < table[name, "reach"]).mean()
+        for i in range(n_draws):
+            cov_types = dict.fromkeys(("robust", "cluster", "CCV-BC") * (i < (n_errors or n_draws)))
+            cov_types |= {"TSCB": {"n_boot": 200}} if i < n_bootstraps else {}
+            draws.append(draw(design, family, effects, cov_types, units, rng))
+    rows = {}
+    for name in ESTIMANDS:
+        table = pd.DataFrame([{k[1]: v for k, v in each.items() if k[0] == name} for each in draws])
+        gaps, reach = table.pop("estimate"), table.pop("reach").dropna()
+        gaps -= gaps.mean()
+        rows[name] = {
+            **table.mean() / gaps.std(),
+            "covers": (gaps[reach.index].abs() < reach).mean(),
+        }
     return rows

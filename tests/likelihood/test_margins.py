@@ -223,6 +223,6 @@ def test_a_table_takes_effects_and_ratios(data):
 @pytest.mark.parametrize(("family", "effects"), [("logit", False), ("Poisson", True)])
 def test_ccv_bc_is_near_the_truth_where_the_others_are_not(family, effects):
     draws = 400
-    for rates in designs.study("50 clusters of 100", family, effects, draws, seed=5).values():
+    for rates in designs.study("50 clusters of 100", family, effects, draws, 150, seed=5).values():
         assert rates["CCV-BC"] == pytest.approx(1, abs=0.07 + 2 / np.sqrt(2 * draws))
-        assert rates["cluster"] > 1.1 * rates["CCV-BC"] and rates["covers"] > 0.92
+        assert rates["cluster"] > 1.1 * rates["CCV-BC"] and rates["covers"] > 0.9

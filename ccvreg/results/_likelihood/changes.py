@@ -44,6 +44,10 @@ class Change:
     discrete: bool
 
 
+def _constant(after: Array, before: Array | None) -> Callable[[], tuple[Array, Array | None]]:
+    return lambda: (after, before)
+
+
 def _is_dummy(values: Any) -> bool:
     values = np.asarray(values)
     return all(((part == 0) | (part == 1)).all() for part in (values[:64], values))
@@ -146,9 +150,9 @@ class Changes:
         for i, j in enumerate(columns):
             unit = np.eye(1, len(columns), i)
             if self._discrete and exclusive:
-                yield Change(self._names[j], columns, partial(tuple, (unit, 0 * unit)), True)
+                yield Change(self._names[j], columns, _constant(unit, 0 * unit), True)
             else:
-                yield Change(self._names[j], columns, partial(tuple, (unit, None)), False)
+                yield Change(self._names[j], columns, _constant(unit, None), False)
 
     def _linked(self, key: str) -> Iterator[Change]:
         main, columns = self._main(key), self._columns(key)
@@ -199,7 +203,7 @@ class Changes:
                         self._names[j], columns, partial(pair, rows[marks > 0][0], base), True
                     )
                 else:  # No row is left at this level.
-                    yield Change(self._names[j], [j], partial(tuple, np.eye(2, 1)[:, None]), True)
+                    yield Change(self._names[j], [j], _constant(*np.eye(2, 1)[:, None]), True)
             return
         labels = self._frame.filter(variables(key)).iloc[rows]
         labels = labels.set_axis(rows).sort_values(list(labels.columns))

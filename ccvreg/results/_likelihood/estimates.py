@@ -78,7 +78,7 @@ class _Estimates:
         own = self._base._notes
         if inference.source is not None:
             own = notes.own_notes(inference) or [inference.method]
-            own += map(str, about_fit(inference))
+            own += list(map(str, about_fit(inference)))
         if inference.verdict:
             own = [*own, *notes.advised_tests(inference.fit, coefficient_tests(inference))]
         out.notes = [*self._notes(), *own]

@@ -155,7 +155,7 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
         prediction = super().get_prediction(exog, **given)
         df = getattr(self, "df_resid_inference", self.df_resid)
         for part in (prediction, getattr(prediction, "linpred", None)):
-            if getattr(part, "dist_args", None):
+            if part is not None and getattr(part, "dist_args", None):
                 part.df, part.dist_args = df, (df,)
         return prediction
 

@@ -84,7 +84,7 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
         kept = {
             k: v for k, v in vars(theirs).items() if k not in ("df_resid_inference", "n_groups")
         }
-        vars(self).update(kept, model=model, _cache={}, _base=base, params=theirs.params.copy())
+        self.__dict__.update(kept, model=model, _cache={}, _base=base, params=theirs.params.copy())
         self._data_attr = list(self._data_attr)
         self.mle_settings = {**getattr(theirs, "mle_settings", {}), "callback": None}  # To pickle.
         own, analysis = base._inference, self._analyse(base._inference.analysis)
@@ -195,8 +195,8 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        inference, base = _storage.load(vars(self).pop("_ccvreg"))["inference"], self._base
+        self.__dict__.update(state)
+        inference, base = _storage.load(self.__dict__.pop("_ccvreg"))["inference"], self._base
 
         def analyse() -> Analysis:
             return self._analyse(base._inference.analysis)
