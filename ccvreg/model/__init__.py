@@ -7,9 +7,9 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
 from ccvreg._design.sample import Takes
-from ccvreg.model._calls import logit, poisson, probit
-from ccvreg.model._conditional import ConditionalLogit
-from ccvreg.model._glm import CausalClusterGLM
+from ccvreg.model._likelihood.calls import logit, poisson, probit
+from ccvreg.model._likelihood.conditional import ConditionalLogit
+from ccvreg.model._likelihood.glm import CausalClusterGLM
 from ccvreg.model._linear import LinearModel
 from ccvreg.results import CausalClusterOLSResults, CausalClusterWLSResults
 

@@ -15,9 +15,10 @@ from ccvreg._design.sample import Sample, as_floats
 from ccvreg._design.spec import Design
 from ccvreg._notes import warn
 from ccvreg.exceptions import DataWarning, InputError
-from ccvreg.model import CausalClusterOLS, CausalClusterWLS, _convert_glm
+from ccvreg.model import CausalClusterOLS, CausalClusterWLS
 from ccvreg.model._base import ClusterModel
-from ccvreg.model._iterated import IteratedModel
+from ccvreg.model._likelihood import convert
+from ccvreg.model._likelihood.iterated import IteratedModel
 from ccvreg.results._saving import labelled
 
 
@@ -47,7 +48,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     """
     model: Any = getattr(results, "model", None)
     linear = isinstance(model, WLS) and hasattr(results, "ssr")
-    iterated = isinstance(model, IteratedModel) or _convert_glm.family_of(model)
+    iterated = isinstance(model, IteratedModel) or convert.family_of(model)
     if not (linear or (iterated and hasattr(results, "cov_params"))):
         raise InputError(
             "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, or of a "
@@ -65,7 +66,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
         if groups is not None and options.get("groups") is None:
             options["groups"] = np.array(groups)
     converted = ours._fit(design, cov_type, options, None, {})
-    if _convert_glm.has_dispersion(model):
+    if convert.has_dispersion(model):
         from ccvreg.results._likelihood.negative_binomial import NegativeBinomialResults
 
         return labelled(
@@ -106,7 +107,7 @@ def _model_like(results: Any) -> Any:
         _rows(results), Design(), np.array(model.weights, float) if weighted else None, found
     )
     if not isinstance(model, WLS):
-        sample = _convert_glm.with_numbers(sample, model)
+        sample = convert.with_numbers(sample, model)
     endog, exog = data.orig_endog, data.orig_exog
     if not isinstance(exog, pd.DataFrame | pd.Series):
         endog, exog = data.endog, model.exog
@@ -120,7 +121,7 @@ def _model_like(results: Any) -> Any:
         kind: Any = CausalClusterWLS if weighted else CausalClusterOLS
         ours = kind(endog, exog, hasconst=bool(model.k_constant), _sample=sample)
     else:
-        ours = _convert_glm.glm_like(results, endog, exog, sample)
+        ours = convert.glm_like(results, endog, exog, sample)
     ours.data.xnames, ours.data.ynames = names, model.endog_names
     if spec is not None:
         ours.formula = ours.data.formula = text

@@ -25,7 +25,7 @@ from ccvreg._inference.cautions import about_fit
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import get_robustcov_results
-from ccvreg.model._convert_glm import convertible_title
+from ccvreg.model._likelihood.convert import convertible_title
 from ccvreg.results import MarginalEffects, Ratios
 
 

@@ -124,7 +124,9 @@ def _own_rule(sums: Sums, method: str) -> str:
     n_params = sums.fit.n_rows - sums.fit.df_resid - cells.fixed_effects * (len(weights) - 1)
     beyond = {
         "controls": n_params > cells.count.shape[1],
-        "weights": not np.array_equal(weights, sums.clusters.sizes),
+        "weights" if sums.family.least_squares else "this kind of model": not np.array_equal(
+            weights, sums.clusters.sizes
+        ),
         "assignment units": sums.assignment is not None,
         "several arms": cells.count.shape[1] > 2,
     }

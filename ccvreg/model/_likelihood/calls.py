@@ -5,7 +5,7 @@ from typing import Any
 from statsmodels.genmod import families
 
 from ccvreg.exceptions import UnknownOptionError
-from ccvreg.model._glm import CausalClusterGLM
+from ccvreg.model._likelihood.glm import CausalClusterGLM
 
 _PARAMETERS = """
 

@@ -19,9 +19,9 @@ from ccvreg._families.base import Data, Working
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import Note, warn
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.model import _as_statsmodels, _glm_cautions, _responses
 from ccvreg.model._base import is_cov_type
-from ccvreg.model._iterated import IteratedModel
+from ccvreg.model._likelihood import as_statsmodels, cautions, responses
+from ccvreg.model._likelihood.iterated import IteratedModel
 from ccvreg.results import CausalClusterGLMResults
 from ccvreg.results._outsiders import ignores_effects
 
@@ -88,7 +88,7 @@ class CausalClusterGLM(IteratedModel, GLM):
         hasconst: bool | None = None,
         **design: Any,
     ) -> None:
-        family, trials = _responses.own_family(family), design.pop("n_trials", None)
+        family, trials = responses.own_family(family), design.pop("n_trials", None)
         if design.get("weights") is not None:
             text = (
                 "statsmodels ignores weights among its unknown kwargs. Here they are var_weights."
@@ -96,7 +96,7 @@ class CausalClusterGLM(IteratedModel, GLM):
             warn(text, ValueWarning)
         design |= dict(zip(_NUMBERS, (offset, exposure, freq_weights, var_weights), strict=True))
         endog, exog, hasconst = self._prepare(endog, exog, missing, hasconst, design)
-        _responses.check_outcome(family, endog)
+        responses.check_outcome(family, endog)
         sample = self._sample
         numbers = {what: values for what, (_, values) in sample.numbers.items()}
         if (
@@ -104,7 +104,7 @@ class CausalClusterGLM(IteratedModel, GLM):
             and numbers.setdefault("var_weights", sample.weights) is not sample.weights
         ):
             raise InputError("var_weights is another name for weights. Give only one of them.")
-        if "exposure" in numbers and _responses.link_name(family) != "log":
+        if "exposure" in numbers and responses.link_name(family) != "log":
             raise InputError("An exposure needs the log link. For another link, give offset=.")
         more = {} if trials is None else {"n_trials": sample.rows.array("n_trials", trials)}
         GLM.__init__(self, endog, exog, family, hasconst=hasconst, **numbers, **more)
@@ -113,7 +113,7 @@ class CausalClusterGLM(IteratedModel, GLM):
         self._finish()
         self._data_attr += ["_effects", "_tmp_like_exog", "_repeated", "offset", "exposure"]
         self._weighted = "var_weights" in numbers and bool(np.ptp(self.var_weights))
-        self._title = _responses.title(family)
+        self._title = responses.title(family)
 
     @classmethod
     def from_formula(
@@ -188,7 +188,7 @@ class CausalClusterGLM(IteratedModel, GLM):
         return replace(
             super()._data(),
             weights=None if plain else self.iweights * self.n_trials,
-            response=_responses.response_of(self.family),
+            response=responses.response_of(self.family),
             offset=self._offset_exposure,
             start=self._start,
             max_iterations=self._max_iterations,
@@ -251,10 +251,10 @@ class CausalClusterGLM(IteratedModel, GLM):
         return self._repeated, rows
 
     def _cautions(self, inference: Inference, chosen: bool) -> list[Note]:
-        return _glm_cautions.about_covariance(self, inference, chosen)
+        return cautions.about_covariance(self, inference, chosen)
 
     def _remarks(self, working: Working) -> list[Note]:
-        return _glm_cautions.about_bias(self, working)
+        return cautions.about_bias(self, working)
 
     def fit(
         self,
@@ -312,7 +312,7 @@ class CausalClusterGLM(IteratedModel, GLM):
         self._max_iterations = options.whole(0)("maxiter", maxiter)
         solver = {"start_params": start_params, "maxiter": maxiter, "method": method, "tol": tol}
         solver |= {"scale": scale, "full_output": full_output, "max_start_irls": max_start_irls}
-        return _as_statsmodels.fit(self, solver | {"disp": disp}, cov_type, cov_kwds, use_t, kwargs)
+        return as_statsmodels.fit(self, solver | {"disp": disp}, cov_type, cov_kwds, use_t, kwargs)
 
     def predict(self, params: Array, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Predict as statsmodels does. In the sample, absorbed effects are at their estimates."""
@@ -350,7 +350,7 @@ class CausalClusterGLM(IteratedModel, GLM):
         """Fit with a penalty, as statsmodels does. No clustered errors come with it."""
         if self._absorbed:
             raise ignores_effects("fit_regularized")
-        return _as_statsmodels.twin(self).fit_regularized(*args, **kwargs)
+        return as_statsmodels.twin(self).fit_regularized(*args, **kwargs)
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **fit_kwds: Any) -> Any:
         """Fit under linear constraints, as statsmodels does. The model must have no design."""
@@ -359,4 +359,4 @@ class CausalClusterGLM(IteratedModel, GLM):
                 "fit_constrained would ignore the clusters and absorbed effects. Write the "
                 "constraint into the formula, or into offset=."
             )
-        return _as_statsmodels.twin(self).fit_constrained(constraints, start_params, **fit_kwds)
+        return as_statsmodels.twin(self).fit_constrained(constraints, start_params, **fit_kwds)

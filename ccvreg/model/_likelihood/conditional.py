@@ -20,8 +20,8 @@ from ccvreg._families.conditional import CONDITIONAL_LOGIT
 from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import counted, listing
 from ccvreg.exceptions import InputError
-from ccvreg.model._iterated import IteratedModel
-from ccvreg.model._responses import response_of
+from ccvreg.model._likelihood.iterated import IteratedModel
+from ccvreg.model._likelihood.responses import response_of
 from ccvreg.results import ConditionalLogitResults
 from ccvreg.results._saving import labelled
 

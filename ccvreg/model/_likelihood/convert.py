@@ -8,8 +8,8 @@ from statsmodels.genmod import families
 
 from ccvreg._design.sample import Sample
 from ccvreg.exceptions import InputError
-from ccvreg.model._glm import CausalClusterGLM
-from ccvreg.model._responses import title
+from ccvreg.model._likelihood.glm import CausalClusterGLM
+from ccvreg.model._likelihood.responses import title
 
 _DISCRETE = "statsmodels.discrete.discrete_model"
 

@@ -17,7 +17,7 @@ from ccvreg._design.arguments import DESIGN
 from ccvreg._inference import registry
 from ccvreg._notes import warn
 from ccvreg.exceptions import ConvergenceError, InputError, NotApplicableError
-from ccvreg.model._iterated import PerfectFit
+from ccvreg.model._likelihood.iterated import PerfectFit
 from ccvreg.results import UnconvergedResults
 from ccvreg.results._saving import labelled
 

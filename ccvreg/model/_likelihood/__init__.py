@@ -1,0 +1,1 @@
+"""Models that are fitted by iteration: GLMs and the conditional logit."""
