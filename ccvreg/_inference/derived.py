@@ -20,11 +20,11 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._families.base import Working
-from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.analysis import Analysis, Checked, Inference
 from ccvreg._notes import Note
 from ccvreg._sums.memory.derived import DerivedSums
 from ccvreg._sums.memory.sums import RowSums
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import CovarianceWarning, NotApplicableError
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,13 @@ class DerivedAnalysis(Analysis):
         fit, x = replace(self.sums.fit, basis=back), (forward.T @ self._influence.T).T
         return self._like(Working(fit, x, np.ones(len(x)), None, fit.params))
 
+    def following(self, own: Inference) -> Estimate:
+        """Return the covariance that matches `own`. A classical one may have a scale of its own."""
+        if not own.estimator.classical:
+            return self.estimate(own.cov_type, Checked(own.options))
+        cov = self._jacobian @ own.estimate.cov @ self._jacobian.T
+        return self._carried(own.estimate, cov + self._beyond(own.estimator))
+
     def _run(self, entry: Estimator, given: dict[str, Any]) -> Estimate:
         derived = self.derived
         if derived.refusal and needs.refits in entry.needs and not entry.classical:
@@ -104,10 +111,13 @@ class DerivedAnalysis(Analysis):
             return self._design_based(entry, given, own)
         if own.fell_back:
             cov = self.estimate("cluster").cov
-        elif derived.beyond or derived.unconditional:
+        elif derived.beyond or derived.unconditional or _was_repaired(own):
             if entry.partitions(self.sums, given):
                 found = entry.run(self._by_influence, **given)
-                return replace(self._carried(own, found.cov), method=found.method)
+                carried = replace(self._carried(own, found.cov), method=found.method)
+                kept = [note for note in own.notes if note.warning is not CovarianceWarning]
+                repairs = [note for note in found.notes if note.warning is CovarianceWarning]
+                return replace(carried, notes=(*kept, *repairs))
             cov = cov + self._beyond(entry)
         return self._carried(own, cov)
 
@@ -158,6 +168,11 @@ class DerivedAnalysis(Analysis):
             floor=1e200,
             basis=np.diag(zero * 1.0) if zero.any() else None,
         )
+
+
+def _was_repaired(estimate: Estimate) -> bool:
+    """A repair keeps the coefficients' variances, but not those of their combinations."""
+    return any(note.warning is CovarianceWarning for note in estimate.notes)
 
 
 def _df_through(own: Estimate, contrasts: Array, matrix: Array) -> tuple[float, float]:

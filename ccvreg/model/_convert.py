@@ -39,7 +39,8 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     -------
     object
         New, labelled results, as `CausalClusterOLS.fit` or `CausalClusterGLM.fit` returns. Those
-        of a NegativeBinomial keep ``alpha`` as their last parameter.
+        of a NegativeBinomial keep ``alpha`` as their last parameter. A Logit, Probit or Poisson
+        becomes a GLM, whose ``fittedvalues`` are means, and which has no ``prsquared`` or ``llr``.
 
     Examples
     --------

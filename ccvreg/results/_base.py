@@ -128,7 +128,8 @@ class InferenceMixin(LikelihoodModelResults):
         if not (np.isnan(known).any() or np.ndim(inference.estimate.df)):
             return test
         df = np.squeeze([inference.test_df(row[None])[0] for row in matrix])[()]
-        shared = {"effect": test.effect, "sd": test.sd * known, "df_denom": df}
+        effect = test.effect * (np.ravel(known) if self._lost_terms else 1)
+        shared = {"effect": effect, "sd": test.sd * known, "df_denom": df}
         if test.distribution == "t":
             return ContrastResults(t=test.tvalue * known, **shared)
         return ContrastResults(statistic=test.statistic * known, distribution="norm", **shared)

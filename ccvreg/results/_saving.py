@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.openfile import get_file_obj
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
@@ -24,9 +25,17 @@ def labelled(results: Any) -> RegressionResultsWrapper:
 
 
 class OwnIntervals:
-    """Listed before a wrapper of statsmodels, whose own ``conf_int`` would bypass the results'."""
+    """Listed before a wrapper of statsmodels, whose ``conf_int`` would bypass the results' own."""
 
     _results: Any
+
+    @property
+    def params(self) -> Any:
+        """The coefficients. Those that separation left without an estimate are NaN."""
+        results = self._results
+        lost = np.isin(results._inference.fit.names, results._lost_terms)
+        params = np.where(lost, np.nan, results.params) if lost.any() else results.params
+        return results.model.data.wrap_output(params, "columns")
 
     def conf_int(self, alpha: float = 0.05, **kwargs: Any) -> Any:
         """Return each coefficient's confidence interval, under this fit's covariance or advice."""

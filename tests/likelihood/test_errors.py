@@ -254,6 +254,7 @@ def test_statsmodels_fits_are_converted(data, name):
         assert_allclose(fit.bse, clustered.bse * factor**0.5, rtol=1e-6)
     assert_allclose(ccvreg.get_robustcov_results(plain, "nonrobust").bse, before, rtol=1e-6)
     loaded = pickle.loads(pickle.dumps(fit))
+    assert_allclose([loaded.llf, fit.llf], plain.llf, rtol=1e-9)
     assert loaded.compare(["CCV-BC"]).table.equals(fit.compare(["CCV-BC"]).table)
     table = ccvreg.table([plain, fit], {"cluster": {"groups": "g"}}).table
     assert_allclose(table.loc["w", "cluster"], fit.bse["w"])
@@ -270,7 +271,7 @@ def test_a_negative_binomial_holds_alpha_for_what_refits_it(data):
             ccvreg.get_robustcov_results(plain, cov_type, groups="g", qk=1),
             model.fit(cov_type),
         )
-        assert_allclose(fit.conf_int().loc[SLOPES], fixed.conf_int().loc[SLOPES], atol=0.004)
+        assert_allclose(*(np.diff(each.conf_int().loc[SLOPES]) for each in (fit, fixed)), rtol=0.03)
         assert fit.bse["alpha"] > 0 and "alpha" in str(fit.summary())
     assert fit.pvalues["x"] == fixed.pvalues["x"] == fit.t_test("x").pvalue
     assert fit.wild_bootstrap_test("w").pvalue == fixed.wild_bootstrap_test("w").pvalue

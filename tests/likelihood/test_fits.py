@@ -145,6 +145,20 @@ def test_a_prediction_has_the_interval_of_the_fits_covariance(data):
     assert_allclose(fit.get_prediction(new).conf_int(), intervals, rtol=1e-7)
 
 
+def test_an_offset_made_from_a_column_is_not_taken_for_that_column(data):
+    fit = ccvreg.poisson("c ~ w", data, offset=np.log(data["size"])).fit()
+    with pytest.warns(ccvreg.DataWarning, match="has an offset, which these predictions leave"):
+        assert_allclose(fit.predict(data), fit.fittedvalues / data["size"])
+
+
+def test_an_incomplete_row_has_no_interval(data):
+    fit = ccvreg.poisson("c ~ x", data, exposure="size").fit()
+    new = data[:3].assign(x=[0, np.nan, 1])
+    found = fit.get_prediction(new).summary_frame()["mean"]
+    assert_allclose(found, fit.predict(new))
+    assert found.isna().tolist() == [False, True, False]
+
+
 def test_a_new_level_has_no_prediction(data):
     fit = ccvreg.logit("b ~ w | g", data).fit()
     with pytest.warns(ccvreg.DataWarning, match="NaN in 1 row"):

@@ -143,6 +143,43 @@ def test_each_variable_has_one_effect(data, terms, names):
     assert list(found.params.index[found.bse.isna()]) == lost
 
 
+@pytest.mark.parametrize(
+    ("terms", "same"),
+    [("w * center(x)", "w * x"), ("f + x:I(f == 'a')", "f + x:I(f != 'a')")],
+)
+def test_one_model_written_two_ways_has_one_set_of_effects(data, terms, same):
+    one, other = (ccvreg.logit(f"b ~ {each}", data).fit().get_margeff() for each in (terms, same))
+    assert_allclose([one.params, one.bse], [other.params, other.bse], rtol=1e-6)
+
+
+def test_a_recoded_factor_follows_its_factor(data):
+    fit = ccvreg.logit("b ~ f + x:I(f == 'a')", data).fit()
+    expected = by_delta_method(fit, plain_effects(fit, data, "f", "b", "a"))
+    found = fit.get_margeff()
+    assert_allclose([found.params["f[T.b]"], found.bse["f[T.b]"]], expected, rtol=1e-6)
+
+
+def test_the_fits_own_scale_and_information_carry_over(data):
+    ours, expected = (
+        ccvreg.poisson("c ~ x", data),
+        smf.glm("c ~ x", data, family=MODELS["Poisson"][1]),
+    )
+    errors = [each.fit(scale="X2", tol=1e-13).get_margeff().margeff_se for each in (ours, expected)]
+    assert_allclose(*errors, rtol=1e-6)
+    expected = smf.probit("b ~ x", data).fit(disp=0).get_margeff().margeff_se
+    assert_allclose(
+        ccvreg.probit("b ~ x", data).fit().get_margeff().margeff_se, expected, rtol=1e-6
+    )
+
+
+def test_a_repair_of_the_coefficients_does_not_reach_the_effects(data):
+    dummies, absorbed = (
+        ccvreg.poisson(f"c ~ x {form}", data, groups=["g", "t"]).fit("CR0").get_margeff().bse["x"]
+        for form in ("+ C(g)", "| g")
+    )
+    assert dummies == pytest.approx(absorbed, rel=1e-6)
+
+
 def test_a_derivative_skips_the_jump_of_a_step(data):
     fit = ccvreg.glm("pos ~ I(t >= 3) * t", data).fit()
     slope = fit.params["t"] + fit.params["I(t >= 3)[T.True]:t"] * data.t.ge(3).mean()
@@ -161,8 +198,11 @@ def test_a_variable_that_cannot_be_followed_is_refused(data):
     outside = data.z.to_numpy()  # noqa: F841
     with pytest.raises(ccvreg.NotApplicableError, match="outside is not a column"):
         ccvreg.logit("b ~ w * outside", data).fit().get_margeff()
-    with pytest.raises(ccvreg.NotApplicableError, match="as a lag does"):
-        ccvreg.logit("b ~ x + x.shift()", data).fit().get_margeff()
+    for terms in ("x + x.shift()", "w * I(x - x.mean())", "I(w - np.mean(w)) * x", "w * x.rank()"):
+        with pytest.raises(ccvreg.NotApplicableError, match="depends on other rows"):
+            ccvreg.logit(f"b ~ {terms}", data).fit().get_margeff()
+    with pytest.raises(ccvreg.NotApplicableError, match="would ignore the t distribution"):
+        ccvreg.logit("b ~ x", data, groups="g").fit("CR2").get_margeff(at="mean")
     with pytest.raises(ccvreg.NotApplicableError, match="would ignore the powers"):
         ccvreg.logit("b ~ w * x", data).fit().get_margeff(at="mean")
 

@@ -41,7 +41,15 @@ def test_the_term_is_named_and_has_no_test(data, cov_type):
     data["d"] = 1 * (data.c.eq(0) & data.z.gt(0.5))
     with pytest.warns(ccvreg.SeparationWarning, match="d has no finite estimate"):
         fit = ccvreg.poisson("c ~ d + x", data, groups="g").fit(cov_type)
-    assert np.isnan([fit.bse["d"], fit.pvalues["d"], *fit.conf_int().loc["d"]]).all()
+    assert np.isnan(
+        [
+            fit.params["d"],
+            fit.summary2().tables[1].iloc[1, 0],
+            fit.bse["d"],
+            fit.pvalues["d"],
+            *fit.conf_int().loc["d"],
+        ]
+    ).all()
     assert np.isnan(fit.t_test("d").pvalue) and np.isnan(fit.f_test("d, x").pvalue)
     assert np.isnan(fit.get_margeff().margeff[0]) and np.isnan(fit.get_ratios().params["d"])
     assert fit.summary().tables[1][2][1].data == "nan" and fit.bse["x"] > 0

@@ -59,7 +59,6 @@ class ConditionalLogit(IteratedModel):
                 "each unit one weight."
             )
         self._weighted = weights is not None
-        self._offset_name = self._sample.numbers.get("offset", (None,))[0]
 
     @classmethod
     def from_formula(

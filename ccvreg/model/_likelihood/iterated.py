@@ -9,10 +9,12 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ccvreg._common.types import Array
 from ccvreg._design import arguments
 from ccvreg._design.formula import SPEC
+from ccvreg._design.rows import RowMap
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
 from ccvreg._families.base import Separated
@@ -37,6 +39,14 @@ class _Remainder:
     by_regressors: bool
 
 
+def _is_column(rows: RowMap, name: str, values: Array) -> bool:
+    """Tell a column from a Series that was computed from one, and has kept its name."""
+    if not rows.has(name):
+        return False
+    column = pd.to_numeric(pd.Series(rows.column(name, name)[1]), errors="coerce")
+    return bool(np.allclose(column.to_numpy(float, na_value=np.nan), values, rtol=1e-6, atol=0))
+
+
 class IteratedModel(ClusterModel):
     """It is listed before the statsmodels model that a public class extends."""
 
@@ -47,6 +57,15 @@ class IteratedModel(ClusterModel):
     _remainder: tuple[Any, _Remainder] | None = None
     _max_iterations = 100
     _on_demand = (*ClusterModel._on_demand, "_remainder", "_repeated")
+
+    def _finish(self) -> None:
+        super()._finish()
+        rows = self._sample.rows
+        self._number_columns = {
+            what: name if _is_column(rows, name, values) else None
+            for what, (name, values) in self._sample.numbers.items()
+        }
+        """For the offset and the like, the column of the data that it is, or None."""
 
     def _like(self, endog: Any, exog: Any, sample: Sample) -> "IteratedModel":
         """Return a model of this kind on other rows."""

@@ -44,15 +44,16 @@ class IteratedResults(RowResults):
         """Read the offset and the exposure of new rows, by default from the fit's own columns."""
         frame, out = _predictions.as_frame(exog), dict(given)
         rows = None if frame is None else RowMap.of_frame(frame)
+        columns = self.model._number_columns
         for what in ("offset", "exposure"):
-            value, name = given.get(what), getattr(self.model, f"_{what}_name", None)
-            if value is None and name and rows and hasattr(self.model, "formula"):
-                if rows.has(name):
+            value, name = given.get(what), columns.get(what)
+            if value is None and what in columns and rows and hasattr(self.model, "formula"):
+                if name and rows.has(name):
                     value = name
                 else:
                     warn(
                         f"The fit has an {what}, which these predictions leave out. Give "
-                        f"{what}=, or a frame with the column {name!r}.",
+                        f"{what}={f', or a frame with the column {name!r}' * bool(name)}.",
                         DataWarning,
                     )
             if isinstance(value, str):
@@ -92,3 +93,9 @@ class IteratedResults(RowResults):
         for j in lost:  # The number that stands in for it is not an estimate.
             plain.tables[1][int(j) + 1][1].data = "nan"
         return self._extended(plain, yname, xname, alpha, compare)
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Summarize the fit in statsmodels' second style, with notes on the covariance."""
+        out = super().summary2(*args, **kwargs)
+        out.tables[1].iloc[np.isin(self._inference.fit.names, self._lost_terms), 0] = np.nan
+        return out

@@ -53,7 +53,7 @@ def _is_dummy(values: Any) -> bool:
     return all(((part == 0) | (part == 1)).all() for part in (values[:64], values))
 
 
-def _is_step(code: str) -> bool:
+def _cuts(code: str) -> bool:
     """Tell whether a factor cuts its variables into levels, as ``I(age > 65)`` does."""
     if plain_column(code) or categorical_column(code):
         return False
@@ -105,10 +105,21 @@ class Changes:
                 done.add(key)
                 yield from self._linked(key)
 
+    def _is_step(self, code: str) -> bool:
+        """Tell whether a factor is changed by itself. A recoding of factors follows them."""
+        if not _cuts(code):
+            return False
+        mains = [self._main(name) for name in variables(code) if self._has(name)]
+        return not all(
+            m and (m.categorical or _is_dummy(self._exog[:, m.columns[0]])) for m in mains
+        )
+
     def _keys_of(self, term: Term) -> list[str]:
         """Return what can change in a term: its steps, and the variables of its other factors."""
-        each = ([code] if _is_step(code) else variables(code) for code in term.factors)
-        return [key for keys in each for key in keys if _is_step(key) or key in self._data_of(term)]
+        each = ([code] if self._is_step(code) else variables(code) for code in term.factors)
+        return [
+            key for keys in each for key in keys if self._is_step(key) or key in self._data_of(term)
+        ]
 
     def _columns(self, key: str) -> list[int]:
         return [j for term in self.linked if key in self._keys_of(term) for j in term.columns]
@@ -158,7 +169,7 @@ class Changes:
         main, columns = self._main(key), self._columns(key)
         own = [term for term in self.linked if key in self._keys_of(term)]
         codes = {code for term in own for code in term.factors if key in variables(code)}
-        if _is_step(key):
+        if self._is_step(key):
             others = (code for term in own for code in term.factors if code != key)
             if any(set(variables(code)) & set(variables(key)) & {*self._frame} for code in others):
                 self.left_out.append(key)
@@ -174,7 +185,7 @@ class Changes:
 
     def _levels(self, key: str, main: Term | None = None) -> tuple[Array, Array]:
         """Return each row's level of `key`, and a row at each level."""
-        if main is None and _is_step(key):  # Its levels show where all else is as in one row.
+        if main is None and self._is_step(key):  # Its levels show where all else is as in one row.
             keep = variables(key)
             first = self._frame.iloc[np.zeros(len(self._frame), int)].reset_index(drop=True)
             values = combined(
@@ -210,7 +221,7 @@ class Changes:
         (base, *others), texts = labels.index, labels.astype(str).agg(", ".join, axis=1)
         for row in others:
             plain = len(others) == 1 and set(texts) in ({"0", "1"}, {"0.0", "1.0"})
-            name = key if plain or _is_step(key) else f"{key}[{texts[row]} - {texts[base]}]"
+            name = key if plain or self._is_step(key) else f"{key}[{texts[row]} - {texts[base]}]"
             yield Change(name, columns, partial(pair, row, base), True)
 
     @cached_property
@@ -240,18 +251,20 @@ class Changes:
 
     @cached_property
     def _check(self) -> None:
-        """Make sure that the formula gives the regressors from these rows alone."""
+        """Make sure that the formula gives each row's regressors from that row alone."""
+        columns = [j for term in self.linked for j in term.columns]
+        rows, exog = np.arange(len(self._exog)), self._exog[::2, columns]
+        rows[1::2] = 0  # Every other row becomes a copy of the first.
         try:
-            again = self._regressors(self._frame)
+            again = self._regressors(self._frame.iloc[rows].reset_index(drop=True))[::2, columns]
         except Exception as error:  # The formula may call anything.
-            raise _cannot_follow("the formula cannot be evaluated again") from error
-        size = np.abs(self._exog).max(axis=0)
-        if again.shape != self._exog.shape or not (abs(again - self._exog) <= 1e-5 * size).all():
-            raise _cannot_follow("the regressors depend on other rows, as a lag does")
+            raise _cannot_follow("the formula cannot be evaluated on other values") from error
+        if again.shape != exog.shape or not (abs(again - exog) <= 1e-6 * abs(exog).max(0)).all():
+            raise _cannot_follow("a regressor depends on other rows, as a lag or x.mean() does")
 
     def _as_in_row(self, key: str, columns: list[int], row: int) -> Array:
         frame, same = self._frame, np.full(len(self._frame), row)
-        given = frame.filter(variables(key) if _is_step(key) else [key]).iloc[same]
+        given = frame.filter(variables(key) if self._is_step(key) else [key]).iloc[same]
         return self._evaluate(frame.assign(**given.reset_index(drop=True)))[:, columns]
 
     def _derivatives(self, key: str, columns: list[int]) -> tuple[Array, None]:
@@ -274,5 +287,5 @@ class Changes:
 def _cannot_follow(reason: str) -> NotApplicableError:
     return NotApplicableError(
         f"Marginal effects must follow a variable into its powers and interactions, but {reason}. "
-        "Make those variables columns of the data, and fit again."
+        "Use center() or standardize(), or make such terms columns of the data, and fit again."
     )

@@ -20,7 +20,7 @@ from ccvreg._estimators.base import RestsOn
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._hypothesis.result import Student
 from ccvreg._inference import hypotheses, notes
-from ccvreg._inference.analysis import Analysis, Checked, Inference
+from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._inference.cautions import about_fit
 from ccvreg._inference.derived import DerivedAnalysis
 from ccvreg._notes import Note, counted, emit, listing
@@ -207,9 +207,9 @@ class MarginalEffects(_Estimates):
             estimate = inference.estimate.noting(*unseen)
             self._inference = replace(inference, estimate=estimate)
 
-    def _carry(self, own: Inference, analysis: Analysis) -> Inference:
+    def _carry(self, own: Inference, analysis: DerivedAnalysis) -> Inference:
         """Return the inference on the effects that matches `own`, on the coefficients."""
-        estimate = analysis.estimate(own.cov_type, Checked(own.options))
+        estimate = analysis.following(own)
         if own.verdict:  # The advice has answered some of the estimator's warnings.
             estimate = replace(estimate, notes=own.estimate.notes)
         carried = replace(own, fit=analysis.sums.fit, estimate=estimate, source=lambda: analysis)

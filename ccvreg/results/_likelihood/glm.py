@@ -118,6 +118,7 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
             "the terms that are not identified": inference.fit.null.size,
             "the advised or design-based errors": inference.verdict or inference.estimate.covered,
             "unconditional=True": unconditional,
+            "the t distribution": self.use_t,
         }
         for what in filter(ignored.get, ignored):
             raise NotApplicableError(
@@ -149,8 +150,9 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
         if exog is not None:
             transform = given.get("transform", True)
             given, exog = self._offsets(exog, given), self._new_data(exog, transform)
-            rows = self._transform_predict_exog(exog, transform)[0]
-            if np.isnan(_predictions.determined(self._inference.fit, rows)).any():
+            exog, labels = self._transform_predict_exog(exog, transform)
+            given = {"row_labels": labels, **given, "transform": False}
+            if np.isnan(_predictions.determined(self._inference.fit, exog)).any():
                 raise NotApplicableError("The sample does not determine some of these predictions.")
         prediction = super().get_prediction(exog, **given)
         df = getattr(self, "df_resid_inference", self.df_resid)

@@ -50,7 +50,7 @@ class Margins:
         self.changes, self._left_out = list(changes), changes.left_out
         if not self.changes:
             raise NotApplicableError("The model has no regressor whose effect could be shown.")
-        prior = self._fitted.prior
+        prior, self._scale = self._fitted.prior, float(results.scale)
         self._shares = (
             np.full(len(self._exog), 1 / len(self._exog)) if prior is None else prior / prior.sum()
         )
@@ -122,7 +122,7 @@ class Margins:
             return 0.0
         margins = (self._margin(change, self._fitted) for change in self.changes)
         beyond = np.array([self._loadings(margin)[1] for margin in margins])
-        return self._fitted.dispersion * (beyond * self._working.weights) @ beyond.T
+        return self._scale * (beyond * self._working.weights) @ beyond.T
 
     def derived(self, unconditional: bool) -> Derived:
         """Return the effects, as functions of the fit."""

@@ -81,6 +81,7 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
     def _of(cls, theirs: Any, base: Any) -> Any:
         self, model = cls.__new__(cls), copy(theirs.model)
         model.data = copy(model.data)  # Removing our data must leave the caller's.
+        model._transparams = False  # Copying makes it take the last parameter for log(alpha).
         kept = {
             k: v for k, v in vars(theirs).items() if k not in ("df_resid_inference", "n_groups")
         }
@@ -197,6 +198,8 @@ class NegativeBinomialResults(InferenceMixin, discrete_model.NegativeBinomialRes
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         inference, base = _storage.load(self.__dict__.pop("_ccvreg"))["inference"], self._base
+
+        self.model._transparams = False
 
         def analyse() -> Analysis:
             return self._analyse(base._inference.analysis)
