@@ -24,6 +24,7 @@ from ccvreg.exceptions import (
     NotApplicableError,
     SeparationWarning,
     UnknownOptionError,
+    WeakInstrumentWarning,
 )
 from ccvreg.levels import LevelComparison
 from ccvreg.model import (
@@ -32,6 +33,7 @@ from ccvreg.model import (
     CausalClusterWLS,
     clogit,
     glm,
+    iv,
     logit,
     ols,
     poisson,
@@ -68,9 +70,11 @@ __all__ = [
     "SeparationWarning",
     "Table",
     "UnknownOptionError",
+    "WeakInstrumentWarning",
     "clogit",
     "get_robustcov_results",
     "glm",
+    "iv",
     "logit",
     "ols",
     "poisson",

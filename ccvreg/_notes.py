@@ -65,3 +65,8 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     by_lower = {str(word).lower(): word for word in valid}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.55)
     return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def uncapitalized(method: str) -> str:
+    """Return the name of a test as it stands within a sentence."""
+    return method if method.startswith(("Conley", "Anderson")) else method[0].lower() + method[1:]

@@ -6,7 +6,8 @@ Any other change needs a migration in `load`. All but the first need a new `FORM
 
 Summaries, tables, tests and simulations are pickled as they are, so the modules that they name
 cannot move: ``_notes``, ``_report.summary``, ``_report.grid``, ``_report.sheet``,
-``_hypothesis.result``, ``simulate._design``, ``simulate._frame`` and ``simulate._population``.
+``_hypothesis.result``, ``_hypothesis.instruments.sets``, ``simulate._design``, ``simulate._frame``
+and ``simulate._population``.
 """
 
 import dataclasses

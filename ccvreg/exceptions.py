@@ -18,6 +18,7 @@ __all__ = [
     "NotApplicableError",
     "SeparationWarning",
     "UnknownOptionError",
+    "WeakInstrumentWarning",
 ]
 
 
@@ -63,6 +64,10 @@ class DataWarning(CcvregWarning):
 
 class SeparationWarning(DataWarning):
     """Rows were dropped because the model predicts their outcomes perfectly."""
+
+
+class WeakInstrumentWarning(CcvregWarning):
+    """The instruments predict too little for the usual test and interval to be trusted."""
 
 
 class BiasWarning(CcvregWarning):

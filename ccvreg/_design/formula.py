@@ -149,6 +149,17 @@ def build(
     return Built(endog, exog, _without(spec, recipe["drop_cols"]), sample, recipe)
 
 
+def with_columns(built: Built, dropped: Sequence[str]) -> Built:
+    """Return `built` without the columns `dropped`. A term that loses all of its own goes too."""
+    names = list(built.exog.columns)
+    kept = [name for name in names if name not in dropped]
+    found = terms.from_spec(built.spec, names, kept, built.recipe["formula"])
+    lost = {term.name for term in built.sample.terms} - {term.name for term in found}
+    recipe = built.recipe | {"drop_cols": list(dict.fromkeys([*dropped, *sorted(lost)]))}
+    spec, sample = _without(built.spec, recipe["drop_cols"]), replace(built.sample, terms=found)
+    return Built(built.endog, built.exog[kept], spec, sample, recipe)
+
+
 def rebuild_spec(recipe: Mapping[str, Any], rows: RowMap, fitted: Array) -> Any:
     """Evaluate a stored formula again, quietly. The engines' specs cannot be pickled.
 

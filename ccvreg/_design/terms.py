@@ -65,7 +65,7 @@ def split_effects(formula: str) -> tuple[str, list[str]]:
     if len(rest) > 1 or "~" in rest[0] or "~" not in main:
         raise InputError(
             "A formula takes one '|', followed by the effects to absorb: 'y ~ w | state + year'. "
-            "Instruments are not supported. For Python's 'or', write I(a | b)."
+            "For instruments use ccvreg.iv. For Python's 'or', write I(a | b)."
         )
     effects = ["^".join(map(_effect_name, split_top(e, "^:"))) for e in split_top(rest[0], "+")]
     if not all(effects):

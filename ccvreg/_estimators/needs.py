@@ -104,8 +104,8 @@ def least_squares(sums: Sums, name: str) -> None:
 
 
 def refits(sums: Sums, name: str) -> None:
-    """Need the model itself on other rows or under a hypothesis, which a likelihood gives too."""
-    if sums.likelihood is None:
+    """Need the model itself on other rows or under a hypothesis, which some families give."""
+    if sums.refitter is None:
         least_squares(sums, name)
 
 

@@ -42,6 +42,8 @@ class Level:
     """The period, if it is the treatment's path over time that is constant."""
     strata: bool = False
     """Whether these are small strata, within which whole clusters were assigned."""
+    judges: bool = False
+    """Whether these are no clusters at all, but judges to whom cases were assigned."""
 
 
 def find_level(

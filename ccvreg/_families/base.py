@@ -11,6 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Data:
     start: Array | None = None
     """Coefficients to begin with."""
     max_iterations: int = 100
+    instruments: Any = None
+    """For a model with instruments: see ``instruments.py``."""
 
 
 @storable
@@ -91,9 +94,22 @@ class Working:
     singular_values: Array
     """Of the weighted regressors, in the model's own units."""
     likelihood: Likelihood | None = None
+    stages: Any = None
+    """The `Stages` of a model with instruments."""
 
 
-class Likelihood(ABC):
+class Refitter(ABC):
+    """Refits a model that least squares on its working regression would not."""
+
+    @abstractmethod
+    def refitting(self, groups: Grouping, basis: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """Return a function of how often each of the `groups` counts [G].
+
+        It gives the move [r] in the working `basis`, and the directions that are lost [r, k].
+        """
+
+
+class Likelihood(Refitter):
     """What a fit by iteration offers beyond its last step. Moves are in the basis of `expected`."""
 
     iterations: int
@@ -116,10 +132,6 @@ class Likelihood(ABC):
     @abstractmethod
     def dispersion(self) -> float:
         """The factor that makes the inverse of the information the classical covariance."""
-
-    @abstractmethod
-    def refit(self, frequency: Array) -> tuple[Array, Array]:
-        """Count each row so many times. Return the move [r], and the directions lost [r, k]."""
 
     @abstractmethod
     def under(self, contrasts: Array, gaps: Array) -> Likelihood:
@@ -153,3 +165,5 @@ class Family:
     """Whether each score is one row's own, and depends on no other row's assignment."""
     conditional: bool = False
     """Whether the effect was conditioned out, so that only its levels' sums of scores exist."""
+    efficient: bool = False
+    """Whether it weighs moments by their covariance, which then takes no small-sample factor."""

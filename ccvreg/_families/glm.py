@@ -6,6 +6,7 @@ Under a canonical link that is also the expected information.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from ccvreg._arrays.absorb import Projection
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import chunks, weighted_gram
 from ccvreg._common.types import Array
 from ccvreg._families.base import Data, Family, Likelihood, Separated, Working
@@ -194,7 +196,10 @@ class Fitted(Likelihood):
         """Maximise on the rows that are not separated, and return their positions too."""
         return without_separated(problem, index)
 
-    def refit(self, frequency: Array) -> tuple[Array, Array]:
+    def refitting(self, groups: Grouping, basis: Array) -> Callable[[Array], tuple[Array, Array]]:
+        return lambda counts: self._refit(counts[groups.codes])
+
+    def _refit(self, frequency: Array) -> tuple[Array, Array]:
         working, rows = self.expected, np.flatnonzero(frequency)
         problem = replace(self._problem(self.regressors), weights=self._rows.weighted(frequency))
         try:

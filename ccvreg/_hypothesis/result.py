@@ -230,20 +230,22 @@ class ClusterTest:
 
     def _settle(self) -> None:
         """Finish what needs the data."""
-        if isinstance(self._reference, Relinearised):
+        if hasattr(self._reference, "settle"):
             self._reference.settle()
 
-    def __repr__(self) -> str:
+    def _interval(self) -> tuple[str, str]:
         low, high = self.conf_int()
+        return "95% interval", f"[{low:.4g}, {high:.4g}]"
+
+    def __repr__(self) -> str:
         rows = {
             "Hypothesis": f"{self.hypothesis} = {self.value:.10g}",
             "Clusters": self.clusters,
             "Estimate": f"{self.estimate:.4g}",
             "Statistic": f"{self.statistic:.4g}",
             "p-value": _pvalue(self),
-            "95% interval": f"[{low:.4g}, {high:.4g}]",
         }
-        return _text(self, rows)
+        return _text(self, rows | dict([self._interval()]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -16,10 +16,12 @@ from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN, Sampling
 from ccvreg._estimators import support
 from ccvreg._estimators.base import Estimate, Estimator, Method
+from ccvreg._evidence.levels import Level
 from ccvreg._families.base import Regression
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
 from ccvreg._hypothesis.linearised import linearised
 from ccvreg._inference import registry
+from ccvreg._inference.assigned import better_level
 from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
 from ccvreg._sums.base import Sums, needs_rows
@@ -95,10 +97,25 @@ class Analysis:
 
     def once(self, function: Callable[[Sums, Array], _Found], matrix: Array) -> _Found:
         """Return what `function` finds about the contrasts `matrix` [q, K], and remember it."""
-        key = function, matrix.tobytes()
+        return self.kept((function, matrix.tobytes()), lambda: function(self.sums, matrix))
+
+    def kept(self, key: tuple[Any, ...], compute: Callable[[], _Found]) -> _Found:
+        """Return what `compute` gives, and remember it."""
         if key not in self._cache:
-            self._cache[key] = function(self.sums, matrix)
+            self._cache[key] = compute()
         return self._cache[key]
+
+    def level(self, matrix: Array) -> Level | None:
+        """Return the level to cluster at for the contrasts `matrix`, if it is not the one given."""
+        return self.once(better_level, matrix)
+
+    def subject(self, term: str) -> str:
+        """Name what was assigned, for a sentence about `term`."""
+        return term
+
+    def cautions(self, inference: Inference) -> list[Note]:
+        """Return what makes the usual tests doubtful, whatever the clusters."""
+        return []
 
     def latest(self, key: tuple[Any, ...], compute: Callable[[], _Found]) -> _Found:
         """Return what `compute` gives, remembering only the last, since it may hold many draws."""
@@ -251,8 +268,9 @@ class Inference:
         if cov_types is None:
             sums = self.analysis.sums
             design_based = len(sums.cluster_counts) < 2 and sums.family.scores_by_arm
+            design_based &= not sums.weighs_moments
             cov_types = registry.usual(bool(sums.assignment), design_based)
-            if not sums.family.least_squares:
+            if not (sums.family.least_squares or sums.stages):
                 cov_types = [name for name in cov_types if registry.serves_any_family(name)]
             if sums.dose:
                 cov_types = ["robust", "cluster", "CCV-BC"][: 2 + design_based]

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 from scipy import stats
 
-from ccvreg._arrays.grouping import is_nested
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.precision import Precision, precision
 from ccvreg._estimators.sandwich.cluster import cr1_factor
-from ccvreg._evidence.levels import Level, find_level, find_strata
-from ccvreg._evidence.paths import combined, is_set_in, sample_rows
 from ccvreg._inference.analysis import Inference
+from ccvreg._inference.assigned import describe_level
 from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableError
@@ -22,46 +18,8 @@ from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableEr
 TOO_OFTEN = 0.095
 """A 5% test gets a warning if its predicted rate rounds to 10% or more."""
 
-_SMALL_STRATUM, _MANY_STRATA = 5, 10
 _MAX_WORK = 2e7
 """The rows times regressors to spend on terms after the first."""
-
-
-def better_level(sums: Sums, matrix: Array) -> Level | None:
-    """Return the level to cluster at for the contrasts `matrix`, if it is not the one given."""
-    if len(sums.cluster_counts) > 1:
-        return None
-    try:
-        rows = sums.as_rows
-    except NotApplicableError:
-        return None
-    columns = np.flatnonzero(matrix.any(axis=0)).tolist()
-    with suppress(NotApplicableError):
-        if set(columns) <= set(sums.covered):
-            columns = list(sums.main_columns)
-    exog, clusters = rows.rows.exog, next(iter(rows.rows.groups), None)
-    values = exog[:, columns[0] : columns[0] + 1] if len(columns) == 1 else exog[:, columns]
-    if level := find_level(values, clusters, rows.candidates):
-        return level
-    # Small strata of whole clusters (de Chaisemartin and Ramirez-Cuellar, 2024).
-    some = sample_rows(len(exog))
-    if clusters is None or not is_set_in(combined(values[some]), clusters.codes[some], None):
-        return None
-    strata = rows.strata or find_strata(combined(values), clusters.codes, rows.candidates)
-    if strata and _MANY_STRATA <= strata.size < clusters.size <= _SMALL_STRATUM * strata.size:
-        whole = is_nested(clusters, strata) and is_set_in(combined(values), clusters.codes, None)
-        return Level(strata, strata=True) if whole else None
-    return None
-
-
-def describe_level(level: Level, term: str) -> str:
-    """Say, as a clause, why `level` is the one."""
-    name = level.groups.name
-    if level.strata:
-        return f"{term} was assigned within small strata of {name}"
-    if level.period:
-        return f"{term} follows one path over {level.period} within each {name}"
-    return f"{term} is constant within each {name}"
 
 
 def default_rate(sums: Sums, found: Precision, use_t: bool) -> float:
@@ -83,25 +41,37 @@ def describe_precision(sums: Sums, found: Precision) -> str:
 
 
 def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
-    """Warn of a level that is too fine, and of terms that too few clusters carry.
+    """Warn of weak instruments, a level that is too fine, and terms that too few clusters carry.
 
     A covariance that ignores clusters is left alone if it was `chosen`.
     """
     inference = inference.of_model
+    own = [] if inference.verdict else inference.analysis.cautions(inference)
+    return [*own, *_about_clusters(inference, chosen)]
+
+
+def _about_clusters(inference: Inference, chosen: bool) -> list[Note]:
     analysis, entry = inference.analysis, inference.estimator
     sums, fit = analysis.sums, inference.fit
     clustered = entry.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN)
     if inference.verdict or len(sums.cluster_counts) > 1 or (chosen and not clustered):
         return []
     try:
-        columns = list(sums.treatment.main)
+        columns = list(sums.main_columns if sums.stages else sums.treatment.main)
     except NotApplicableError:
         affordable = 1 + int(_MAX_WORK / (fit.n_rows * len(fit.names)))
         columns = list(sums.slopes)[:affordable] if clustered else []
     units = [np.eye(1, len(fit.names), j) for j in columns if fit.identified[j]]
     if not units:
         return []
-    level, term = analysis.once(better_level, units[0]), fit.names[units[0].argmax()]
+    level, term = analysis.level(units[0]), analysis.subject(fit.names[units[0].argmax()])
+    if level and level.judges:
+        text = (
+            f"The instrument looks like the leniency of each {level.groups.name}. If cases were "
+            f"assigned to them at random, do not cluster by {level.groups.name} (Abadie et al., "
+            "2023)."
+        )
+        return [Note(text, DesignWarning)] * (level.groups.name in sums.cluster_counts)
     if level and not level.strata:
         text = (
             f"{describe_level(level, term)}, so it looks assigned at that level, and these errors "

@@ -15,7 +15,7 @@ from ccvreg._estimators.sandwich import (
     thompson,
     wild_bootstrap,
 )
-from ccvreg._families import conditional, glm, least_squares
+from ccvreg._families import conditional, glm, instruments, least_squares
 from ccvreg._families.base import Family
 from ccvreg._hypothesis import percentile_t, randomization, two_step, wild
 from ccvreg._hypothesis.base import Test
@@ -23,7 +23,14 @@ from ccvreg._hypothesis.few_treated import conley_taber
 from ccvreg._notes import suggestion
 from ccvreg.exceptions import InputError
 
-FAMILIES: tuple[Family, ...] = (least_squares.LEAST_SQUARES, glm.GLM, conditional.CONDITIONAL_LOGIT)
+FAMILIES: tuple[Family, ...] = (
+    least_squares.LEAST_SQUARES,
+    glm.GLM,
+    conditional.CONDITIONAL_LOGIT,
+    instruments.TWO_STAGE,
+    instruments.LIML,
+    instruments.GMM,
+)
 
 ESTIMATORS: tuple[Estimator, ...] = (
     classical.ROBUST,

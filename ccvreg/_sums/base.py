@@ -36,7 +36,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.attributes import Attributes
 from ccvreg._design.treatment import Dose, Treatment
 from ccvreg._evidence.base import Evidence
-from ccvreg._families.base import Family, Likelihood, Regression
+from ccvreg._families.base import Family, Likelihood, Refitter, Regression
 from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import NotApplicableError
 
@@ -338,7 +338,18 @@ class Sums(ABC):
     attributes: Attributes | None = None
     likelihood: Likelihood | None = None
     """If the model was fitted by iteration."""
+    stages: Any = None
+    """If it has instruments."""
     has_rows = False
+
+    @property
+    def weighs_moments(self) -> bool:
+        """Whether the estimates depend on weights that were estimated for spare instruments."""
+        return self.family.efficient and self.stages.spare.size > 0
+
+    @property
+    def refitter(self) -> Refitter | None:
+        return self.likelihood or self.stages
 
     @property
     def expected(self) -> Sums:

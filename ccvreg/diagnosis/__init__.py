@@ -13,7 +13,7 @@ from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.design_based import guards
 from ccvreg._hypothesis.base import Hypothesis, Joint
 from ccvreg._inference import hypotheses
-from ccvreg._inference.cautions import better_level, describe_level
+from ccvreg._inference.assigned import describe_level
 from ccvreg._notes import Note, emit, listing
 from ccvreg.diagnosis import _paragraph, _text
 from ccvreg.diagnosis._advice import Advice, advise, at_level
@@ -34,10 +34,12 @@ _MEASURES = (
 def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
     """Return the fit at the level to cluster at, and the advice there."""
     analysis, matrix = fit._inference.analysis, hypothesis.matrix
-    level = None if analysis.sums.fits_exactly else analysis.once(better_level, matrix)
+    level = None if analysis.sums.fits_exactly else analysis.level(matrix)
     if level is None:
         return fit, advise(analysis, matrix)
-    because = describe_level(level, hypothesis.label if len(matrix) == 1 else "the treatment")
+    because = describe_level(
+        level, analysis.subject(hypothesis.label if len(matrix) == 1 else "the treatment")
+    )
     try:
         fit = fit._at_level(level)
     except InputError as error:
@@ -46,6 +48,11 @@ def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
         return fit, replace(
             advice, because=because, explanation=more, tests=(), trusted=False, misplaced=True
         )
+    if level.judges:
+        name = level.groups.name
+        doubt = f"If cases were not assigned at random, or {name} is no judge, cluster by it."
+        advice = at_level(fit._inference.analysis, matrix, because)
+        return fit, replace(advice, explanation=doubt)
     return fit, at_level(fit._inference.analysis, matrix, f"the data show that {because}")
 
 

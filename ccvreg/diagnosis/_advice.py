@@ -19,7 +19,9 @@ from ccvreg._estimators.precision import precision
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._inference.cautions import default_rate, describe_precision
+from ccvreg._inference.instruments.analysis import InstrumentAnalysis
 from ccvreg._sums.base import Sums
+from ccvreg.diagnosis._instruments import instrumented
 from ccvreg.diagnosis._tests import (
     BY_UNITS,
     Choice,
@@ -91,6 +93,9 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     sums = analysis.sums
     if sums.fits_exactly:
         return Advice("nonrobust", True, None, "the fit leaves no residual", trusted=False)
+    if isinstance(analysis, InstrumentAnalysis):
+        reduced = advise(analysis.at_estimate, analysis.sums.as_assigned(matrix), verify)
+        return instrumented(analysis, matrix, reduced)
     if not sums.cluster_counts:
         more = (
             "Robust errors are right if rows were sampled and assigned independently; if either "
@@ -169,6 +174,11 @@ def _unless_leaning(analysis: Analysis, matrix: Array, advice: Advice) -> Advice
 
 def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:
     """Choose the inference at clusters that were found to be the level of assignment."""
+    if isinstance(analysis, InstrumentAnalysis):
+        reduced = at_level(analysis.at_estimate, analysis.sums.as_assigned(matrix), because)
+        return instrumented(analysis, matrix, reduced)
+    if not analysis.sums.cluster_counts:
+        return replace(advise(analysis, matrix), because=because)
     return _conventional(analysis, matrix, True, because)
 
 

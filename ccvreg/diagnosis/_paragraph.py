@@ -8,7 +8,7 @@ from ccvreg._common.version import __version__
 from ccvreg._estimators.design_based.common import AAIW_REFERENCE
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference.analysis import Analysis, Inference
-from ccvreg._notes import counted, listing
+from ccvreg._notes import counted, listing, uncapitalized
 from ccvreg.diagnosis._advice import Advice
 
 _MULTIWAY = "clustered by {by}, following Cameron, Gelbach and Miller (2011)"
@@ -43,7 +43,7 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
     elif test.df is None:
         text += (
             f" A t test on that error may miss its level, so the p-value and the interval for "
-            f"{term} come from the {_uncapitalized(test.method)}"
+            f"{term} come from the {uncapitalized(test.method)}"
         )
         references += [each.reference for each, _ in advice.tests if each.title in test.method]
     else:
@@ -63,17 +63,15 @@ def verdict(advised: Inference, advice: Advice, hypothesis: Hypothesis, test: An
     low, high = test.conf_int()
     found = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
     found += f", 95% interval {low:.3g} to {high:.3g}" if np.isfinite(high - low) else ""
+    if hasattr(test, "conf_set") and not np.isfinite(high - low):
+        found += f", and the 95% set is {'empty' if np.isnan(low) else 'unbounded'}"
     how = f"the {advised.cov_type} error ({advised.estimate.error(hypothesis.contrast):.3g})"
     if test.df is None:
-        how = "the " + _uncapitalized(
+        how = "the " + uncapitalized(
             next(e.title for e, _ in advice.tests if e.title in test.method)
         )
     level = f" by {listing(counts)}" if (counts := advised.analysis.sums.cluster_counts) else ""
     return f"{estimate} ({found}), from {how}{level}, because {advice.because}."
-
-
-def _uncapitalized(method: str) -> str:
-    return method if method.startswith("Conley") else method[0].lower() + method[1:]
 
 
 def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:

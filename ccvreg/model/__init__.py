@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
 from ccvreg._design.sample import Takes
+from ccvreg.model._instruments.model import CausalClusterIV
 from ccvreg.model._likelihood.calls import logit, poisson, probit
 from ccvreg.model._likelihood.conditional import ConditionalLogit
 from ccvreg.model._likelihood.glm import CausalClusterGLM
@@ -15,11 +16,13 @@ from ccvreg.results import CausalClusterOLSResults, CausalClusterWLSResults
 
 __all__ = [
     "CausalClusterGLM",
+    "CausalClusterIV",
     "CausalClusterOLS",
     "CausalClusterWLS",
     "ConditionalLogit",
     "clogit",
     "glm",
+    "iv",
     "logit",
     "ols",
     "poisson",
@@ -164,4 +167,6 @@ class CausalClusterWLS(LinearModel):
 ols = CausalClusterOLS.from_formula
 wls = CausalClusterWLS.from_formula
 glm = CausalClusterGLM.from_formula
+CausalClusterIV._least_squares = CausalClusterOLS, CausalClusterWLS
+iv = CausalClusterIV.from_formula
 clogit = ConditionalLogit.from_formula

@@ -132,6 +132,13 @@ class ClusterModel(LikelihoodModel):
         model._data_attr = [name for name in model._data_attr if not name.startswith("data.orig")]
         return model
 
+    def _lend_formula(self, other: Any) -> None:
+        other.data.xnames, other.data.ynames = list(self.exog_names), self.endog_names
+        if hasattr(self, "formula"):
+            other.formula = self.formula
+        for name in {"formula", "frame", SPEC} & vars(self.data).keys():
+            setattr(other.data, name, getattr(self.data, name))
+
     @property
     def _terms(self) -> tuple[terms.Term, ...]:
         return self._sample.terms or terms.from_names(self._names, self.data.const_idx)
@@ -200,7 +207,11 @@ class ClusterModel(LikelihoodModel):
     ) -> Any:
         """Fit under a `design` that has been read. The user may have `chosen` `cov_type`."""
         n_rows, n_columns = self.exog.shape
-        if design.assignment is not None and not design.groups:
+        if (
+            design.assignment is not None
+            and not design.groups
+            and self._units_need_clusters(design)
+        ):
             raise arguments.units_need_clusters(design.assignment.name)
         if design.attributes is not None:
             design.attributes.refuse_outcome(self.endog)
@@ -223,6 +234,9 @@ class ClusterModel(LikelihoodModel):
         plain = inference.estimator.native and not design.groupings
         emit(map(_as_statsmodels_warns, notes) if plain else notes)
         return results
+
+    def _units_need_clusters(self, design: Design) -> bool:
+        return True
 
     def _cautions(self, inference: Inference, chosen: bool) -> list[Note]:
         """Return what only this kind of model has to say about a covariance."""

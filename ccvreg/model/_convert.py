@@ -18,7 +18,6 @@ from ccvreg.exceptions import DataWarning, InputError
 from ccvreg.model import CausalClusterOLS, CausalClusterWLS
 from ccvreg.model._base import ClusterModel
 from ccvreg.model._likelihood import convert
-from ccvreg.model._likelihood.iterated import IteratedModel
 from ccvreg.results._saving import labelled
 
 
@@ -49,7 +48,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     """
     model: Any = getattr(results, "model", None)
     linear = isinstance(model, WLS) and hasattr(results, "ssr")
-    iterated = isinstance(model, IteratedModel) or convert.family_of(model)
+    iterated = isinstance(model, ClusterModel) or convert.family_of(model)
     if not (linear or (iterated and hasattr(results, "cov_params"))):
         raise InputError(
             "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, or of a "

@@ -69,6 +69,13 @@ class LinearModel(ClusterModel, WLS):
         params = fit.params if fit.absorbed else self._same_digits(fit.params)
         return replace(working, fit=replace(fit, params=params, df_resid=self._df_resid))
 
+    def _with_outcome(self, endog: Any) -> Any:
+        """Return this model for another outcome on the same rows."""
+        model = type(self)(endog, self.data.orig_exog, _sample=self._sample)
+        self._lend_formula(model)
+        model._recipe, model.data.ynames = self._recipe, endog.columns[0]
+        return model
+
     def _cautions(self, inference: Inference, chosen: bool) -> list[Note]:
         text = "As in statsmodels, fit ignores offset. Subtract it from endog."
         return [Note(text, DataWarning)] * hasattr(self, "offset")

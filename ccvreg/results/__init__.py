@@ -5,6 +5,7 @@ from typing import Any
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ccvreg.results._base import Intervals
+from ccvreg.results._instruments import CausalClusterIVResults, CausalClusterIVResultsWrapper
 from ccvreg.results._likelihood.conditional import (
     ConditionalLogitResults,
     ConditionalLogitResultsWrapper,
@@ -21,6 +22,8 @@ from ccvreg.results._saving import _saver  # noqa: F401  Pickles look for it her
 __all__ = [
     "CausalClusterGLMResults",
     "CausalClusterGLMResultsWrapper",
+    "CausalClusterIVResults",
+    "CausalClusterIVResultsWrapper",
     "CausalClusterOLSResults",
     "CausalClusterWLSResults",
     "ConditionalLogitResults",

@@ -29,12 +29,6 @@ class LinearResults(RowResults):
             self.cov_params_default = getattr(self, own)  # On small data, to its last digit.
         return self
 
-    def _f_test(self) -> tuple[float, float, str]:
-        if "overall_f" not in self._cache:
-            data = self.model.data
-            self._cache["overall_f"] = self._overall_f(data.const_idx, bool(data.k_constant))
-        return self._cache["overall_f"]
-
     @property
     def fvalue(self) -> float:
         """The F statistic of all slopes, under this covariance."""

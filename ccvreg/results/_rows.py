@@ -57,9 +57,15 @@ class RowResults(InheritedMixin):
         assert self._design is not None
         units = self._design.groups[0] if level.strata else None
         design = replace(self._design, groups=(level.groups,), assignment=units, fractions={})
+        if level.judges:  # The units that were assigned are the clusters, unless they are the rows.
+            units = self._design.assignment
+            several = units is not None and units.size < len(units.codes)
+            design = replace(design, groups=(units,) if units and several else (), assignment=units)
         if level.strata:
             design = replace(design, assignment_strata=level.groups)
-        inference = self.model._analyse(design).infer("cluster", {}, None)
+        inference = self.model._analyse(design).infer(
+            "cluster" if design.groups else "robust", {}, None
+        )
         return self._create(self.model, design, inference)
 
     def _inference_for(self, options: dict[str, Any]) -> Inference:
@@ -80,6 +86,12 @@ class RowResults(InheritedMixin):
         if use_t is None and self.use_t:
             use_t = True
         return self.model._fit(self._design, cov_type, kwargs, use_t, {})
+
+    def _f_test(self) -> tuple[float, float, str]:
+        if "overall_f" not in self._cache:
+            data = self.model.data
+            self._cache["overall_f"] = self._overall_f(data.const_idx, bool(data.k_constant))
+        return self._cache["overall_f"]
 
     def _extended(
         self, plain: Any, yname: Any, xname: Any, alpha: float, compare: Any, reason: str = ""

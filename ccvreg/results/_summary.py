@@ -13,7 +13,9 @@ from ccvreg._estimators.design_based.common import Q_ASSUMED
 from ccvreg._estimators.design_based.tscb import LEAST_UNITS
 from ccvreg._inference import hypotheses, notes, registry
 from ccvreg._inference.analysis import Inference
-from ccvreg._inference.cautions import about_fit, better_level, describe_level
+from ccvreg._inference.assigned import describe_level
+from ccvreg._inference.cautions import about_fit
+from ccvreg._notes import uncapitalized
 from ccvreg._report.summary import SecondSummary, Summary
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis._advice import advise
@@ -44,7 +46,7 @@ def extend(
     comparisons = _comparisons(inference, compare, has_groups, alpha)
     out.grids = [each._grid(mark=True) for each in comparisons]
     ours = list(kept_notes) if inference.source is None else notes.own_notes(inference)
-    out.verdict = _verdict(inference) if ours or comparisons else ""
+    out.verdict = _verdict(inference) if ours or comparisons or _has_stages(inference) else ""
     if comparisons and any(line.chosen for line in out.grids[0].lines):
         out.verdict += " In the comparison, * marks this fit's own."
     if comparisons and compare is None and _too_many_to_draw(inference):
@@ -69,10 +71,16 @@ def extend(
     return out
 
 
+def _has_stages(inference: Inference) -> bool:
+    return inference.source is not None and inference.analysis.sums.stages is not None
+
+
 def _verdict(inference: Inference) -> str:
     """Say in a sentence whether this fit's errors are the ones to publish."""
-    if inference.verdict or inference.source is None or not inference.analysis.sums.cluster_counts:
+    if inference.verdict or inference.source is None:
         return inference.verdict
+    if not inference.analysis.sums.cluster_counts:
+        return "".join(map(str, inference.analysis.cautions(inference)))
     if warned := about_fit(inference):
         return str(warned[0])
     inference = inference.of_model
@@ -80,13 +88,17 @@ def _verdict(inference: Inference) -> str:
     if not inference.fit.estimable(hypothesis.matrix)[0]:
         return f"{hypothesis.label} is not identified, so it has no test."
     analysis = inference.analysis
-    if level := analysis.once(better_level, hypothesis.matrix):
-        because = describe_level(level, hypothesis.label)
+    if (level := analysis.level(hypothesis.matrix)) and not level.judges:
+        because = describe_level(level, analysis.subject(hypothesis.label))
         return f"Cluster by {level.groups.name}, as cov_type='auto' does, because {because}."
     advice = advise(analysis, hypothesis.matrix, verify=False)
     if advice.cov_type == inference.cov_type and not advice.tests:
         return f"This is the advised error for {hypothesis.label}, because {advice.because}."
     what = "a test for few clusters or units" if advice.tests else f"the {advice.cov_type} error"
+    if analysis.sums.stages and advice.tests:
+        what = f"the {uncapitalized(advice.tests[0][0].title)}"
+    elif analysis.sums.stages and not advice.trusted:
+        what = "against a t test"
     return f"For {hypothesis.label}, cov_type='auto' advises {what}, because {advice.because}."
 
 

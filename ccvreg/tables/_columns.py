@@ -22,6 +22,7 @@ from ccvreg._families.base import Regression
 from ccvreg._inference import notes, registry
 from ccvreg._inference.analysis import Inference, _identification
 from ccvreg._inference.cautions import about_fit
+from ccvreg._inference.instruments.strength import first_stage
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import get_robustcov_results
@@ -50,6 +51,8 @@ class Errors:
     """What to warn of, if these errors are used in a test."""
     pvalue: Callable[[Array], float] | None = None
     """For advised results, maps a contrast to its p-value."""
+    strength: Mapping[str, str] = field(default_factory=dict)
+    """For a model with instruments, the rows about its first stage."""
     about_terms: Callable[[Array], Sequence[str]] = lambda shown: ()
     """Maps the coefficients that are shown [K] to the remarks that name any of them."""
 
@@ -213,8 +216,23 @@ def _errors(inference: Inference) -> Errors:
         units=units,
         remarks=tuple(map(str, general)),
         about_terms=about_terms,
+        strength=_strength(first_stage(inference), len(sums.stages.unit)) if sums.stages else {},
         few_clusters=tuple(notes.normal_with_few(sums)) if few else (),
     )
+
+
+def _strength(table: pd.DataFrame, n_instruments: int) -> dict[str, str]:
+    """Return the F statistics that a paper would show, with one for each endogenous regressor."""
+    titles = {"F": "First-stage F", "effective_F": "Effective F", "conditional_F": "Conditional F"}
+    keys = [
+        "F",
+        *["effective_F"] * (n_instruments > len(table) == 1),
+        *["conditional_F"] * (len(table) > 1),
+    ]
+    return {
+        titles[key]: "; ".join(f"{v:,.1f}".replace("nan", "n/a") for v in table[key])
+        for key in keys
+    }
 
 
 def _only(fit: Regression, shown: Array) -> Regression:
@@ -268,6 +286,9 @@ def _as_fitted(results: Any, estimate: Estimate) -> Errors:
         df=lambda contrast: estimate.df_for(contrast[None])[0] if use_t else np.inf,
         distribution=describe_distribution(use_t, estimate.df),
         clusters=_counted_clusters(results),
+        strength=_strength(results.first_stage, len(results._instruments))
+        if hasattr(results, "_instruments")
+        else {},
         remarks=(*map(str, estimate.notes), *[lost] * bool(estimate.covered), *stopped),
     )
 

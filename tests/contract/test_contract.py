@@ -15,6 +15,7 @@ from contract.references import CUTOFF, DRAWS, LAGS, NOISE, PVALUES, SEED, VARIA
 
 import ccvreg
 from ccvreg._families.glm import GLM
+from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import registry
 
@@ -32,8 +33,8 @@ def documented_family():
 
 
 POISSON = documented_family()
-FAMILIES = {each.name: each for each in (*registry.FAMILIES, POISSON) if not each.conditional}
-"""The conditional logit has no scores by row. It is held to its definition with the other GLMs."""
+FAMILIES = {each.name: each for each in (LEAST_SQUARES, GLM, POISSON)}
+"""The conditional logit and the models with instruments take other data, and have own tests."""
 
 CLUSTERED = {"groups": ["g"], "time": "t"}
 DESIGNS = {  # The controls, the absorbed effects, the design, and the needs that it does not meet.

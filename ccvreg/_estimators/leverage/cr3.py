@@ -12,9 +12,9 @@ from ccvreg._sums.base import Sums
 def cr3(sums: Sums, *, one_step: bool = False) -> Estimate:
     """(G-1)/G · Σ (the estimate without a cluster - the full estimate)².
 
-    With `one_step`, a model that is fitted by iteration takes only the first step of each refit.
+    With `one_step`, only the working regression is refitted, which is exact for least squares.
     """
-    within, how = Within(sums, one_step), " in one step" * bool(one_step and sums.likelihood)
+    within, how = Within(sums, one_step), " in one step" * bool(one_step and sums.refitter)
     moves, lost = leave_one_out(within, within.basis)
     n_clusters = len(moves)
     return Estimate(

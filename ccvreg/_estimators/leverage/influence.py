@@ -39,15 +39,15 @@ def cluster_influence(sums: Sums, column: int) -> ClusterInfluence:
     within, fit = Within(sums), sums.fit
     if not fit.identified[column]:
         raise NotApplicableError(f"The coefficient of {fit.names[column]} is not identified.")
-    slow = min(leave_out_costs(within)) / SECOND if within.crossed or within.likelihood else 0
-    if slow > _MAX_SECONDS and not within.likelihood:
+    slow = min(leave_out_costs(within)) / SECOND if within.crossed or within.refitter else 0
+    if slow > _MAX_SECONDS and not within.refitter:
         raise NotApplicableError(
             f"Leaving out each cluster takes long with {within.n_levels:,} absorbed levels that "
             "cross the clusters, so it is done only for cov_type='CR3'."
         )
     loading = within.fit.basis[column]
     partial = within.clusters.gram_times(loading) @ loading / (loading @ loading)
-    if within.likelihood and slow > _MAX_SECONDS / 5:
+    if within.refitter and slow > _MAX_SECONDS / 5:
         return ClusterInfluence(_leverage(within), partial, np.full(len(partial), np.nan))
     moves, lost = leave_one_out(within, within.basis[[column]])
     without = np.where(lost[:, 0] > 1e-8, np.nan, fit.params[column] + moves[:, 0])

@@ -12,6 +12,7 @@ from ccvreg._common.progress import announce, progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.compress import Compressed, compress_clusters, width
 from ccvreg._estimators.leverage.within import Within
+from ccvreg._families.base import Likelihood
 from ccvreg.exceptions import NotApplicableError
 
 MAX_REFITS = 10_000
@@ -49,8 +50,8 @@ def _solve(gram: Array, score: Array, targets: Array) -> tuple[Array, Array, Arr
 
 def refit_rows(within: Within, counts: Array, targets: Array, errors: bool = False) -> Refits:
     """Refit once from the rows, absorbing the effects afresh. `targets` is [C, s]."""
-    if within.likelihood:
-        move, lost = within.likelihood.refit(counts[within.codes])
+    if within.refitter:
+        move, lost = within.refit(counts)
         targets = targets @ within.rotation.T
         identified = np.linalg.norm(targets @ lost, axis=1) <= 1e-4 * np.linalg.norm(
             targets, axis=1
@@ -131,7 +132,10 @@ def costs(within: Within, n_refits: int, share: float = 1.0) -> tuple[float, flo
     levels = sorted(effect.size for effect in (*within.nested, *within.crossed))
     schur = min(sum(levels[:-1]), MAX_DIRECT)
     by_rows = n_refits * (1e7 + n_rows * (100 + 1e3 * share * (within.rank + 1)) + 10 * schur**3)
-    if within.likelihood:  # About four steps, each cheaper than a regression.
+    if within.refitter and not isinstance(within.refitter, Likelihood):  # From cross-products.
+        by_products = n_refits * (1e7 + 30 * n_clusters * within.rank**2)
+        return by_rows if within.crossed else by_products, np.inf
+    if within.refitter:  # About four steps, each cheaper than a regression.
         columns = (within.rank + 1) * (1 + 2 * len(levels)) + 4
         return n_refits * (2e7 + 500 * n_rows * share * columns + 40 * schur**3), np.inf
     if not within.expandable:
@@ -144,7 +148,7 @@ def costs(within: Within, n_refits: int, share: float = 1.0) -> tuple[float, flo
 def leave_out_costs(within: Within) -> tuple[float, float]:
     """Count the same for leaving out each cluster, where products with its block may serve."""
     by_rows, by_blocks = costs(within, within.clusters.size)
-    if within.by_products and not within.likelihood:
+    if within.by_products and not within.refitter:
         levels = 0 if within.single_effect else within.n_levels
         mixing = np.minimum(within.clusters.sizes, levels / 4).astype(float) ** 2
         by_blocks = 3e3 * within.fit.n_rows * within.rank * (10 + within.rank) + levels**3
@@ -154,14 +158,14 @@ def leave_out_costs(within: Within) -> tuple[float, float]:
 
 def _announce(within: Within, operations: float, n_refits: int) -> None:
     work = f"{within.n_levels:,} absorbed levels cross the clusters in each of {n_refits:,} refits"
-    if within.likelihood:
+    if within.refitter:
         work = f"The model is fitted {n_refits:,} more times"
     announce(operations / SECOND, work, "cov_type='cluster' needs no refit.")
 
 
 def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
     """Refit each cluster `alone`, or all but each, unless compressing the clusters is cheaper."""
-    if not (within.crossed or within.likelihood):
+    if not (within.crossed or within.refitter):
         return None
     clusters = within.clusters
     by_rows, by_blocks = (
@@ -170,9 +174,9 @@ def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
     if by_rows < by_blocks and clusters.size > MAX_REFITS:
         cause = f"With {within.n_levels:,} absorbed levels that cross the clusters, this"
         raise NotApplicableError(
-            f"{'This' if within.likelihood else cause} takes a refit for each of "
+            f"{'This' if within.refitter else cause} takes a refit for each of "
             f"{clusters.size:,} clusters, and the limit is {MAX_REFITS:,}. With so many clusters, "
-            f"cov_type='cluster' is reliable{', as is one_step=True' * bool(within.likelihood)}."
+            f"cov_type='cluster' is reliable{', as is one_step=True' * bool(within.refitter)}."
         )
     _announce(within, min(by_rows, by_blocks), clusters.size)
     if by_blocks <= by_rows:
@@ -188,7 +192,7 @@ def refit_each(within: Within, targets: Array, alone: bool) -> Refits | None:
 
 
 def _rows_are_cheaper(within: Within, n_boot: int) -> bool:
-    if not (within.crossed or within.likelihood):
+    if not (within.crossed or within.refitter):
         return False
     by_rows, by_compressing = costs(within, n_boot)
     size = within.rank + within.n_levels

@@ -7,7 +7,7 @@ Effects that cross clusters cannot: they are brought back as columns, applied to
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,7 @@ class Within:
     """
 
     def __init__(self, sums: Sums, one_step: bool = False) -> None:
-        self.likelihood = None if one_step else sums.likelihood
+        self.refitter = None if one_step else sums.refitter
         """What refits the model, if that takes more than one step of least squares."""
         sums = sums.expected
         self._sums, self.fit, self.clusters = sums, sums.fit, sums.clusters
@@ -108,6 +108,13 @@ class Within:
         """Whether the hat blocks are best applied to vectors, and can be."""
         many = self.n_levels > _FEW_LEVELS * max(self.rank / 8, 1) and self.rank > 0
         return many and (self.single_effect or self.n_levels <= 2 * MAX_LEVELS)
+
+    @cached_property
+    def refit(self) -> Callable[[Array], tuple[Array, Array]]:
+        """Has the `refitter` count each cluster so many times."""
+        assert self.refitter is not None
+        groups = Grouping(self.clusters.name, self.codes, self.clusters.labels)
+        return self.refitter.refitting(groups, self.fit.basis)
 
     @cached_property
     def expansion(self) -> Expansion:

@@ -11,6 +11,7 @@ from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import attributes, needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._sums.base import Sums
+from ccvreg.exceptions import NotApplicableError
 
 
 def robust(sums: Sums, sampling: Sampling) -> Estimate:
@@ -20,6 +21,10 @@ def robust(sums: Sums, sampling: Sampling) -> Estimate:
         ((unit, count),) = fit.absorbed.items()
         cov = fit.sandwich(sums.row_meat) * count / max(count - 1, 1)
         return Estimate(cov, count - 1, f"Robust by {unit}, with factor G/(G-1).")
+    if sums.family.efficient:
+        return Estimate(
+            fit.sandwich(sums.row_meat), fit.df_resid, "HC0, with no small-sample factor."
+        )
     cov = fit.sandwich(sums.row_meat) * fit.n_rows / fit.df_resid
     if sums.attributes is None or sums.cluster_counts:
         return Estimate(cov, fit.df_resid, method)
@@ -31,7 +36,7 @@ def robust(sums: Sums, sampling: Sampling) -> Estimate:
 
 def _white(corrected: bool, sums: Sums) -> Estimate:
     fit, text = sums.fit, f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
-    if corrected and not (sums.family.least_squares or fit.absorbed):
+    if corrected and sums.likelihood and not fit.absorbed:
         corrected, text = (
             False,
             f"{text}, but as in statsmodels without the factor that 'robust' has",
@@ -44,9 +49,19 @@ def _nonrobust(sums: Sums) -> Estimate:
     fit = sums.fit
     scale = sums.ssr / fit.df_resid if fit.df_resid else np.nan
     text = "Standard Errors assume that the covariance matrix of the errors is correctly specified."
+    if sums.stages:
+        return Estimate(scale * sums.stages.classical(fit), fit.df_resid, text)
     if sums.likelihood:
         scale, fit = sums.likelihood.dispersion, sums.expected.fit
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text)
+
+
+def _one_variance(sums: Sums, name: str) -> None:
+    if sums.weighs_moments:
+        raise NotApplicableError(
+            f"With errors of one variance, {sums.family.name} is 2SLS. Use method='2sls', or "
+            "cov_type='robust'."
+        )
 
 
 def _fixed_scale(sums: Sums, *, scale: float = 1.0) -> Estimate:
@@ -77,7 +92,7 @@ ROBUST = Estimator(
 NONROBUST = _native(
     "nonrobust",
     _nonrobust,
-    needs=(needs.refits,),
+    needs=(needs.refits, _one_variance),
     units=no_units,
     use_t=True,
     classical=True,

@@ -14,8 +14,11 @@ from ccvreg._sums.base import Sums
 CR1_FACTOR = "G/(G-1) * (N-1)/(N-K)"
 
 
-def cluster(sums: Sums, *, use_correction: bool = True, df_correction: bool = True) -> Estimate:
+def cluster(
+    sums: Sums, *, use_correction: bool | None = None, df_correction: bool = True
+) -> Estimate:
     """CR1, or CR0 without the correction: sandwich(Σ (a cluster's score)²)."""
+    use_correction = not sums.family.efficient if use_correction is None else use_correction
     if len(sums.cluster_counts) > 1:
         estimate = multiway(sums, use_correction)
     else:
@@ -83,7 +86,7 @@ CLUSTER = _clustered(
     ),
 )
 CR0 = _clustered("CR0", partial(cluster, use_correction=False))
-CR1 = _clustered("CR1", cluster)
+CR1 = _clustered("CR1", partial(cluster, use_correction=True))
 CLUSTER_ON_ASSIGNMENT = Estimator(
     "cluster-assignment",
     cluster_on_assignment,

@@ -27,11 +27,11 @@ class DerivedSums(RowSums):
         origin: RowSums,
         working: Working,
         involve: Array,
-        influence: Callable[[Sequence[int]], Array],
+        influence: Callable[[Sequence[int]], Array] | None,
     ) -> None:
         vars(self).update(vars(origin.like(working)))
         vars(self).pop("assigned", None)
-        self._origin, self._involve, self._influence = origin, involve, influence
+        self.origin, self._involve, self._influence = origin, involve, influence
         self.attributes = self.dose = None
 
     def _made_of(self, columns: Sequence[int], among: Sequence[int]) -> tuple[int, ...]:
@@ -41,7 +41,7 @@ class DerivedSums(RowSums):
 
     @cached_property
     def assigned(self) -> tuple[Treatment, Array]:
-        treatment, arm = self._origin.assigned
+        treatment, arm = self.origin.assigned
         main = self._made_of(treatment.main, treatment.columns)
         if not main:
             raise NotApplicableError("None of these estimates is the treatment's own.")
@@ -51,7 +51,8 @@ class DerivedSums(RowSums):
     @cached_property
     def cells(self) -> RowCells:
         influence, columns = self._influence, self.treatment.columns
-        return self._origin.cells.with_influence(self.rows, lambda: influence(columns))
+        assert influence is not None
+        return self.origin.cells.with_influence(self.rows, lambda: influence(columns))
 
     def of_coefficients(self) -> RowSums:
         """Return these sums with only the influence that comes through the coefficients."""
@@ -62,12 +63,12 @@ class DerivedSums(RowSums):
 
     @cached_property
     def evidence(self) -> Evidence:
-        return self._origin.evidence
+        return self.origin.evidence
 
     @cached_property
     def rare_indicators(self) -> Mapping[str, int]:
-        return self._origin.rare_indicators
+        return self.origin.rare_indicators
 
     @property
     def slopes(self) -> Sequence[int]:
-        return np.flatnonzero(self._involve[:, list(self._origin.slopes)].any(axis=1)).tolist()
+        return np.flatnonzero(self._involve[:, list(self.origin.slopes)].any(axis=1)).tolist()

@@ -74,7 +74,7 @@ class RowSums(Sums):
                 delattr(twin, name)
         twin.family, twin.fit = family or self.family, working.fit
         twin._rows = replace(self.rows, x=working.x, resid=working.resid, weights=working.weights)
-        twin.likelihood = working.likelihood
+        twin.likelihood, twin.stages = working.likelihood, working.stages
         if len(self.cluster_counts) == 1:
             clusters = self.clusters
             twin._ordered = Grouping(clusters.name, clusters.codes, clusters.labels)

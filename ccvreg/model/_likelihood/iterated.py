@@ -13,7 +13,6 @@ import pandas as pd
 
 from ccvreg._common.types import Array
 from ccvreg._design import arguments
-from ccvreg._design.formula import SPEC
 from ccvreg._design.rows import RowMap
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
@@ -82,13 +81,6 @@ class IteratedModel(ClusterModel):
         model.k_constant, model._recipe = self.k_constant, self._recipe
         model._data_attr, model._max_iterations = list(self._data_attr), self._max_iterations
         return model
-
-    def _lend_formula(self, other: Any) -> None:
-        other.data.xnames, other.data.ynames = list(self.exog_names), self.endog_names
-        if hasattr(self, "formula"):
-            other.formula = self.formula
-        for name in {"formula", "frame", SPEC} & vars(self.data).keys():
-            setattr(other.data, name, getattr(self.data, name))
 
     def _without_separated(self) -> _Remainder | None:
         """Fit, dropping rows until none is separated. Return None if none ever was."""

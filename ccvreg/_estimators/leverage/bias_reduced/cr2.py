@@ -156,6 +156,14 @@ def _too_large(within: Within, limit: str) -> NotApplicableError:
     )
 
 
+def _fixed_weights(sums: Sums, name: str) -> None:
+    if sums.weighs_moments:
+        raise NotApplicableError(
+            f"{name} needs a hat matrix, and {sums.family.name} has none, since it estimates its "
+            "weights. Use cov_type='CR3', which estimates them again."
+        )
+
+
 def _rows_if_weighted(sums: Sums, name: str) -> None:
     if not sums.has_rows and not np.array_equal(sums.clusters.weight_sum, sums.clusters.sizes):
         raise needs_rows("CR2 with weights")
@@ -164,7 +172,7 @@ def _rows_if_weighted(sums: Sums, name: str) -> None:
 CR2 = Estimator(
     "CR2",
     cr2,
-    needs=(*needs.LEVERAGE, _rows_if_weighted),
+    needs=(*needs.LEVERAGE, _fixed_weights, _rows_if_weighted),
     rests_on=RestsOn.CLUSTERS,
     units=no_units,
     use_t=True,

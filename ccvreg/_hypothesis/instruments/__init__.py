@@ -1,0 +1,1 @@
+"""Tests for a model with instruments."""

@@ -1,0 +1,1 @@
+"""Inference for a model with instruments, much of which is least squares on the instruments."""

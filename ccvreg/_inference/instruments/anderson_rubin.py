@@ -1,0 +1,186 @@
+"""The test of Anderson and Rubin (1949): the instruments have no effect on y - D b.
+
+That is least squares, so any covariance or test by draws serves, however weak the instruments. The
+outcome is a line in b, so an estimate is too, and a variance is a parabola. Three runs then give
+the test of every b.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ccvreg._common.types import Array
+from ccvreg._hypothesis.base import Hypothesis, Joint, Test
+from ccvreg._hypothesis.instruments.sets import Accepting, Drawn, Quadratic, Rerun, SetTest
+from ccvreg._hypothesis.result import JointTest
+from ccvreg._inference import hypotheses
+from ccvreg._inference.analysis import Checked
+from ccvreg._inference.instruments.strength import wald_f
+from ccvreg._notes import counted, listing, uncapitalized
+from ccvreg.exceptions import NotApplicableError
+
+TITLE = "Anderson-Rubin test"
+
+
+def covers(analysis: Any, matrix: Array) -> bool:
+    """Tell whether the contrasts `matrix` set every endogenous coefficient, and no other."""
+    own = matrix[:, analysis.stages.endogenous]
+    return bool(own.shape[0] == own.shape[1] and np.count_nonzero(own) == np.count_nonzero(matrix))
+
+
+def run(
+    analysis: Any,
+    hypothesis: Hypothesis | Joint,
+    by: Test | None = None,
+    cov_type: str = "",
+    options: Mapping[str, Any] | None = None,
+    **draws: Any,
+) -> SetTest | JointTest:
+    """Test under `cov_type` with its checked `options`, or else `by` a test with its `draws`."""
+    columns, matrix = analysis.stages.endogenous, hypothesis.matrix
+    if not covers(analysis, matrix):
+        names = [analysis.sums.fit.names[j] for j in columns]
+        raise NotApplicableError(
+            f"With instruments, this tests a value for {listing(names)}"
+            f"{' at once' * (len(names) > 1)}, as in {', '.join(f'{n} = 0' for n in names)!r}. For "
+            "anything else use t_test or wild_bootstrap_test."
+        )
+    gaps = hypothesis.gaps if isinstance(hypothesis, Joint) else np.array([hypothesis.gap])
+    per_gap = np.vstack([np.zeros(len(gaps)), np.linalg.inv(matrix[:, columns])])
+    at_null = np.append(1, -analysis.slopes) + per_gap @ gaps
+    runner = (
+        _ByDraws(analysis, by, draws) if by else _ByCovariance(analysis, cov_type, options or {})
+    )
+    if isinstance(hypothesis, Joint):
+        return runner.joint(hypothesis.label, at_null)
+    scale = float(np.sqrt(analysis.sums.row_meat.trace() / len(analysis.sums.row_meat)))
+    scale *= float(np.linalg.norm(matrix @ analysis.sums.fit.basis))
+    step = per_gap[:, 0] * scale
+    # So many steps make D's part of the outcome as large as the rest, which keeps their digits.
+    whole, part = (float(np.linalg.norm(analysis.stages.resid @ each)) for each in (at_null, step))
+    stretch = whole / part if part > 1e-12 * whole > 0 else 1.0
+    return runner.single(hypothesis, at_null, step, scale, stretch)
+
+
+def _parabola(here: Array, slope: Array, both: Array, stretch: float) -> Array:
+    """Return the coefficients, from a square at u = 0, of the direction alone, and at `stretch`."""
+    return np.array([here, (both - here) / stretch - stretch * slope, slope])
+
+
+class _ByCovariance:
+    def __init__(self, analysis: Any, cov_type: str, options: Mapping[str, Any]) -> None:
+        self._analysis, self._cov_type, self._options = analysis, cov_type, Checked(options)
+        self._matrix = analysis.instruments
+
+    def _estimate(self, combination: Array) -> tuple[Array, Any]:
+        reduced = self._analysis.reduced(combination)
+        return self._matrix @ reduced.sums.fit.params, reduced.estimate(
+            self._cov_type, self._options
+        )
+
+    def _at_null(self, combination: Array) -> tuple[Array, Any, float, float, str]:
+        effects, estimate = self._estimate(combination)
+        count, (statistic, df) = len(effects), wald_f(effects, self._matrix, estimate)
+        if np.isnan(statistic) or estimate.is_zero(self._matrix).any():
+            raise NotApplicableError(
+                f"The {TITLE} needs the covariance of {counted(count, 'instrument')}' effects, "
+                "which these clusters cannot estimate. Use fewer instruments than clusters."
+            )
+        df_text = f"{df:,.1f}".removesuffix(".0")
+        method = f"{TITLE}, with the {self._cov_type} covariance, on F({count}, {df_text})."
+        return effects, estimate, statistic, df, method
+
+    def joint(self, label: str, at_null: Array) -> JointTest:
+        effects, _, statistic, df, method = self._at_null(at_null)
+        return JointTest(label, method, statistic, float(stats.f.sf(statistic, len(effects), df)))
+
+    def single(
+        self, hypothesis: Hypothesis, at_null: Array, step: Array, scale: float, stretch: float
+    ) -> SetTest:
+        effects, estimate, statistic, df, method = self._at_null(at_null)
+        (slope, along), both = self._estimate(step), self._estimate(at_null + stretch * step)[1]
+        unit = self._analysis.stages.unit  # In which no instrument's units matter.
+        matrix = unit @ self._matrix
+        cov = _parabola(
+            *(matrix @ each.cov @ matrix.T for each in (estimate, along, both)), stretch
+        )
+        line, factor = np.array([effects, slope]) @ unit.T, estimate.df_for(self._matrix)[1]
+        reference = Quadratic(hypothesis.gap, scale, line, cov, df, factor)
+        return _result(hypothesis, method, statistic, reference)
+
+
+class _ByDraws:
+    def __init__(self, analysis: Any, entry: Test, options: Mapping[str, Any]) -> None:
+        self._analysis, self._entry, self._options = analysis, entry, options
+
+    def _test(self, combination: Array) -> Any:
+        reduced = self._analysis.reduced(combination)
+        no_effect = hypotheses.read(self._analysis.instruments, reduced.sums.fit)
+        test = reduced.test(self._entry, no_effect, self._options, any_source=True)
+        return replace(test, method=f"{TITLE}, by the {uncapitalized(test.method)}")
+
+    def joint(self, label: str, at_null: Array) -> JointTest:
+        test = self._test(at_null)
+        own = test.statistic if isinstance(test, JointTest) else test.statistic**2
+        return JointTest(
+            label, test.method, own, test.pvalue, test.min_pvalue, test.n_draws, test.notes
+        )
+
+    def single(
+        self, hypothesis: Hypothesis, at_null: Array, step: Array, scale: float, stretch: float
+    ) -> SetTest:
+        test = self._test(at_null)
+        reference: Accepting
+        if isinstance(test, JointTest):
+
+            def pvalue(gap: float) -> float:
+                return self._test(at_null + step * (gap - hypothesis.gap) / scale).pvalue
+
+            reference = Rerun(scale, pvalue, {hypothesis.gap: test.pvalue})
+            statistic = test.statistic
+        else:
+            runs = [test, *(self._test(at_null + sign * stretch * step) for sign in (1, -1))]
+            (top, up, down), (bottom, above, below) = zip(*map(_squares, runs), strict=True)
+            line = np.array([top, (up - down) / 2 / stretch])
+            curve = np.array(
+                [bottom, (above - below) / 2 / stretch, ((above + below) / 2 - bottom) / stretch**2]
+            )
+            reference = Drawn(hypothesis.gap, scale, line, curve, test._reference.has_sample)
+            statistic = test.statistic**2
+        more = {"n_draws": test.n_draws, "notes": test.notes, "_least": test.min_pvalue}
+        return _result(hypothesis, test.method, statistic, reference, **more)
+
+
+def _squares(test: Any) -> tuple[Array, Array]:
+    """Return the estimates of the sample and of each draw, and their variances."""
+    reference = test._reference
+    t, scale = test.estimate / reference.scale, reference.scale
+    top = np.append(t, np.polynomial.polynomial.polyval(t, reference.top)) * scale
+    if reference.bottom.ndim == 1:  # The statistic is the estimate itself.
+        return top, np.ones(len(top))
+    return top, np.append(1, np.polynomial.polynomial.polyval(t, reference.bottom)) * scale**2
+
+
+def _result(
+    hypothesis: Hypothesis, method: str, statistic: float, reference: Accepting, **more: Any
+) -> SetTest:
+    shown = hypothesis.label, method, hypothesis.estimate, hypothesis.value
+    return SetTest(*shown, statistic, reference, **more)  # type: ignore[arg-type]
+
+
+TEST = Test(
+    "anderson-rubin",
+    run,
+    needs=(),
+    title=TITLE,
+    reference="Anderson, T. W. and H. Rubin (1949). Estimation of the Parameters of a Single "
+    "Equation in a Complete System of Stochastic Equations. Annals of Mathematical Statistics "
+    "20(1), 46-63.",
+    joint=True,
+    call="anderson_rubin_test",
+)

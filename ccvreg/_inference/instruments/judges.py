@@ -1,0 +1,60 @@
+"""Judge designs, where it is the cases that are assigned (Abadie et al., 2023, Section VII).
+
+A judge's leniency is the same for all her cases, as if it had been assigned to the judge. But if
+the cases were dealt at random, there is no reason to cluster by judge.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import group_sum, is_constant_within
+from ccvreg._common.types import Array
+from ccvreg._evidence.levels import Level
+from ccvreg._evidence.paths import combined
+from ccvreg._sums.memory.instruments import InstrumentSums
+
+_MANY = 5
+"""Judges."""
+
+
+def examined(sums: InstrumentSums, found: Level | None) -> Level | None:
+    """Return the judges, if the clusters given or `found` are that. Otherwise return `found`."""
+    given = sums.rows.groups[0] if len(sums.cluster_counts) == 1 else None
+    instruments = sums.origin.rows.exog[:, sums.stages.given.excluded]
+    if sums.units is not None:  # The user has said what was assigned.
+        coarser = given is not None and given.size < sums.units.size
+        if given and coarser and is_constant_within(combined(instruments), given.codes, given.size):
+            return Level(given, judges=True)
+        if found and not found.strata:
+            return None
+    for groups in filter(None, [given, None if found is None or found.strata else found.groups]):
+        if groups.size >= _MANY and _is_leniency(sums, instruments, groups):
+            return Level(groups, judges=True)
+    return found
+
+
+def _is_leniency(sums: InstrumentSums, instruments: Array, groups: Grouping) -> bool:
+    """Tell whether the instruments are the groups' dummies, or their own rates of treatment."""
+    stages, by = sums.stages, (groups.codes, groups.size)
+    if instruments.shape[1] > 1:
+        many = 2 * instruments.shape[1] > groups.size and instruments.shape[1] >= _MANY - 1
+        dummies = many and np.isin(instruments[:2000], (0, 1)).all()
+        return bool(
+            dummies
+            and instruments.sum(axis=1).max() == 1
+            and is_constant_within(combined(instruments), *by)
+        )
+    if len(np.unique(instruments[:: len(instruments) // 2000 + 1])) < _MANY:
+        return False
+    table = np.column_stack([instruments, stages.data.exog[:, stages.endogenous[0]]])
+    means = group_sum(table, *by) / np.bincount(groups.codes)[:, None]
+    own, treated = (table - means[groups.codes]).T
+    if not treated @ treated > 1e-12 * len(table) * table[:, 1].var():
+        return False
+    if own @ own <= 1e-12 * len(table) * table[:, 0].var():
+        return bool(np.corrcoef(means.T)[0, 1] > 1 - 1e-9)
+    # A rate that leaves a case out falls as that case's treatment rises, by one over the rest.
+    own *= np.bincount(groups.codes)[groups.codes] - 1
+    return bool(own @ treated < -0.8 * np.linalg.norm(own) * np.linalg.norm(treated))

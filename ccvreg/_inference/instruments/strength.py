@@ -1,0 +1,124 @@
+"""How well the instruments predict each endogenous regressor, under any covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ccvreg._arrays.matrices import whiten
+from ccvreg._common.types import Array
+from ccvreg._estimators.base import Estimate
+from ccvreg._inference.analysis import Checked, Inference
+from ccvreg._notes import Note, listing
+from ccvreg.exceptions import WeakInstrumentWarning
+
+WEAK = 23.1
+"""Below this effective F, the bias of 2SLS may pass 10% (Montiel Olea and Pflueger, 2013)."""
+
+
+def enough(n_instruments: int) -> float:
+    """Return the F from which a t test keeps its level, however strong the endogeneity.
+
+    For one instrument it is that of Lee et al. (2022). More add information, and also bias.
+    """
+    return 104.7 / n_instruments + 10 * (n_instruments - 1)
+
+
+@dataclass(frozen=True)
+class Strength:
+    """Of one first stage. `F` is NaN where the clusters are too few to test all the instruments."""
+
+    F: float
+    pvalue: float
+    effective_F: float
+    conditional_F: float
+    """Given the other endogenous regressors (Sanderson and Windmeijer, 2016)."""
+    partial_rsquared: float
+    least: float
+    """The effective F, of what the other endogenous regressors leave."""
+
+
+def wald_f(effects: Array, matrix: Array, estimate: Estimate) -> tuple[float, float]:
+    """Return the F statistic that `effects`, the contrasts `matrix`, are zero, and its df."""
+    forward = whiten(matrix @ estimate.cov @ matrix.T, 1e-10)[0]
+    df, factor = estimate.df_for(matrix)
+    if forward.shape[1] < len(matrix):
+        return np.nan, df
+    return float(factor * np.mean((effects @ forward) ** 2)), df
+
+
+def strengths(analysis: Any, cov_type: str, given: Mapping[str, Any]) -> list[Strength]:
+    """Measure each first stage of an `InstrumentAnalysis`, under options that have been checked."""
+    stages, matrix = analysis.stages, analysis.instruments
+    effects, (count, width) = stages.effects[:, 1:], stages.effects[:, 1:].shape
+
+    def measure(first: Any, combination: Array) -> tuple[float, float, float]:
+        own = effects @ combination
+        if first.sums.ssr <= 1e-20 * own @ own:  # As when everyone complies.
+            return np.inf, 1.0, np.inf
+        estimate = first.estimate(cov_type, Checked(given))
+        spread = np.trace(stages.unit @ matrix @ estimate.cov @ matrix.T @ stages.unit.T)
+        effective = (
+            own @ own / spread if spread > 1e-12 * first.sums.ssr / len(stages.resid) else np.nan
+        )
+        return *wald_f(matrix @ first.sums.fit.params, matrix, estimate), float(effective)
+
+    found = []
+    for j, unit in enumerate(np.eye(width)):
+        first, explained = analysis.first(j), effects[:, j] @ effects[:, j]
+        statistic, df, effective = conditional = measure(first, unit)
+        if width > 1:
+            others = np.linalg.lstsq(np.delete(effects, j, axis=1), effects[:, j], rcond=None)[0]
+            combination = np.insert(-others, j, 1)
+            conditional = measure(analysis.reduced(np.append(0, combination)), combination)
+        scale = count / (count - width + 1)
+        pvalue, share = stats.f.sf(statistic, count, df), explained / (explained + first.sums.ssr)
+        given_others, least = conditional[0] * scale, conditional[2] * scale
+        found.append(Strength(statistic, float(pvalue), effective, given_others, share, least))
+    return found
+
+
+def of_fit(inference: Inference) -> list[Strength]:
+    """Measure the first stages under a fit's own covariance, once."""
+    analysis, given = inference.analysis, inference.options
+    if given.keys() & inference.estimator.row_options:
+        return strengths(analysis, inference.cov_type, given)
+    key = "strengths", inference.cov_type, repr(sorted(given.items()))
+    return analysis.kept(key, lambda: strengths(analysis, inference.cov_type, given))
+
+
+def first_stage(inference: Inference) -> pd.DataFrame:
+    """Return those measures, with a row for each endogenous regressor."""
+    names = [inference.fit.names[j] for j in inference.analysis.sums.stages.endogenous]
+    return pd.DataFrame(map(asdict, of_fit(inference)), index=names).drop(columns="least")
+
+
+def describe(analysis: Any, found: list[Strength], under: str = "") -> str:
+    """Give, as a clause, the least of the F statistics."""
+    least = min(found, key=lambda each: np.nan_to_num(each.least, nan=-1))
+    if np.isnan(least.least):
+        return "the instruments' strength cannot be measured at these clusters"
+    if np.isinf(least.least):
+        return "the first stage is exact"
+    kind = "effective" if len(analysis.instruments) > 1 else "first-stage"
+    return f"the {'conditional' if len(found) > 1 else kind} F{under} is {least.least:,.1f}"
+
+
+def weakness(analysis: Any, inference: Inference) -> list[Note]:
+    """Warn of weak instruments."""
+    found, names = of_fit(inference), analysis.sums.fit.names
+    weak = [
+        names[j]
+        for j, each in zip(analysis.stages.endogenous, found, strict=True)
+        if not each.least >= WEAK
+    ]
+    text = (
+        f"The instruments are weak for {listing(weak, 3)}: {describe(analysis, found)}, so the "
+        "usual test and interval can mislead. Use cov_type='auto', or anderson_rubin_test()."
+    )
+    return [Note(text, WeakInstrumentWarning)] * bool(weak)

@@ -1,0 +1,1 @@
+"""The model with instruments, and its formula."""

@@ -1,0 +1,86 @@
+"""fixest's formula for instruments: ``y ~ controls | effects | endogenous ~ instruments``."""
+
+import re
+from dataclasses import dataclass
+
+from ccvreg._design.terms import split_top, squeezed, written
+from ccvreg._notes import listing
+from ccvreg.exceptions import InputError
+
+_EXAMPLE = "'y ~ x | d ~ z', or with effects to absorb, 'y ~ x | state | d ~ z'"
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Each is the text of a sum of terms."""
+
+    outcome: str
+    controls: str
+    effects: str
+    endogenous: str
+    instruments: str
+
+    def least_squares(self, *more: str, outcome: str = "") -> str:
+        """Return the formula of a regression on the controls and `more`."""
+        formula = f"{outcome or self.outcome} ~ {' + '.join([*more, self.controls])}"
+        return f"{formula} | {self.effects}" if self.effects else formula
+
+
+def terms_of(text: str) -> list[frozenset[str]]:
+    """Return the factors of each term of a sum."""
+    parsed = written(f"y ~ {text}")
+    if parsed is None:
+        raise InputError(f"The formula could not be read at {text!r}. Write it as {_EXAMPLE}.")
+    return [frozenset(map(squeezed, term)) for term in parsed[1]]
+
+
+def split(formula: object) -> Parts:
+    if not isinstance(formula, str):
+        raise InputError(f"formula must be text such as {_EXAMPLE}.")
+    main, *rest = split_top(formula, "|")
+    sides, last = split_top(main, "~"), split_top(rest[-1], "~") if rest else []
+    if len(last) != 2 or len(sides) != 2 or len(rest) > 2 or not all([*sides, *last]):
+        raise InputError(
+            f"ccvreg.iv takes the formula of fixest: {_translated(formula) or _EXAMPLE}."
+        )
+    parts = Parts(*sides, rest[0] if len(rest) == 2 else "", *last)  # type: ignore[call-arg]
+    controls, endogenous, instruments = map(terms_of, (sides[1], *last))
+    for first, second, text in (
+        (endogenous, controls, "a control and endogenous. Write it only before the last '~'"),
+        (instruments, controls, "a control and an instrument. Controls instrument themselves"),
+        (instruments, endogenous, "endogenous and its own instrument. Make it a control"),
+    ):
+        if both := [":".join(sorted(term)) for term in first if term in second]:
+            raise InputError(f"{listing(both)} is both {text}.")
+    if not endogenous or not instruments:
+        raise InputError(f"Name an endogenous regressor and an instrument, as in {_EXAMPLE}.")
+    return parts
+
+
+def _translated(formula: str) -> str:
+    """Return our way to write a formula of Stata, linearmodels or R's ivreg, if it is one."""
+    found = re.search(r"\[([^\[\]~]+)~([^\[\]]+)\]|\(([^()=]+)=([^()=]+)\)", formula)
+    if found:
+        words = re.sub(
+            r"^\s*(ivregress\s+\w+|ivreg2|ivreghdfe)\s", "", formula.replace(found[0], " ")
+        )
+        outcome, controls = [*re.split(r"~|(?<=\S)\s", words.strip(), maxsplit=1), ""][:2]
+        controls, _, effects = controls.replace("~", " ").partition("|")
+        endogenous, instruments = filter(None, found.groups())
+    else:
+        main, *rest = split_top(formula, "|")
+        if len(rest) != 1 or "~" not in main or "~" in rest[0]:
+            return ""
+        outcome, right = main.split("~", 1)
+        left, given, effects = split_top(right, "+"), split_top(rest[0], "+"), ""
+        controls = "+".join(term for term in left if term in given)
+        endogenous = "+".join(term for term in left if term not in given)
+        instruments = "+".join(term for term in given if term not in left)
+        if not (controls and endogenous and instruments):
+            return ""
+
+    def joined(text: str) -> str:
+        return " + ".join(word for word in split_top(text, "+ ") if word and word != "1")
+
+    parts = [f"{outcome.strip()} ~ {joined(controls) or 1}", joined(effects)]
+    return repr(" | ".join(filter(None, [*parts, f"{joined(endogenous)} ~ {joined(instruments)}"])))

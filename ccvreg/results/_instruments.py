@@ -1,0 +1,255 @@
+"""The results of a model with instruments."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.summary import Summary
+
+from ccvreg._common.types import Array
+from ccvreg._design.spec import Design
+from ccvreg._inference import hypotheses
+from ccvreg._inference.analysis import Checked, Inference
+from ccvreg._inference.instruments import anderson_rubin, specification, strength
+from ccvreg._notes import emit, listing, suggestion
+from ccvreg._report import grid
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.results._base import Intervals
+from ccvreg.results._rows import RowResults
+from ccvreg.results._saving import OwnIntervals, labelled
+
+_HEADINGS = {
+    "F": "F",
+    "pvalue": "P>F",
+    "effective_F": "effective F",
+    "conditional_F": "conditional F",
+    "partial_rsquared": "partial R²",
+}
+
+
+class CausalClusterIVResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
+    """Labels the results, as statsmodels' wrapper does."""
+
+    __module__ = "ccvreg.results"
+    _wrap_attrs = {**LikelihoodResultsWrapper._wrap_attrs, "resid": "rows", "fittedvalues": "rows"}  # noqa: RUF012
+
+
+class CausalClusterIVResults(RowResults, Intervals):
+    """The results of `ccvreg.iv`: statsmodels' usual members, under the chosen covariance.
+
+    Attributes
+    ----------
+    resid, fittedvalues : Series
+        From the actual regressors, not the fitted ones.
+    rsquared : float
+        One less the share of the outcome's variance that those residuals have. It may be negative.
+    kappa : float
+        The k of the estimator in the k class: 1, unless it is LIML.
+    """
+
+    __module__ = "ccvreg.results"
+    _plain, _wrapper = LikelihoodModelResults, CausalClusterIVResultsWrapper
+    _kept: pd.DataFrame | None = None
+    """`first_stage`, for when the data are removed."""
+
+    @classmethod
+    def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
+        self, fit, sums = cls.__new__(cls), inference.fit, inference.analysis.sums
+        working, stages = model._solve(), inference.analysis.sums.stages
+        assert stages is not None
+        LikelihoodModelResults.__init__(self, model, fit.params.copy(), stages.classical(fit))
+        self._cache, self.nobs = {}, fit.n_rows
+        self.df_model, self.df_resid = model.df_model, fit.df_resid
+        self.resid, weights = stages.residuals(working).copy(), sums.rows.weights
+        self._data_attr.append("resid")
+        self.ssr = float(self.resid @ (self.resid if weights is None else self.resid * weights))
+        self.scale = self.ssr / fit.df_resid if fit.df_resid > 0 else np.nan
+        centred = model.endog - model.k_constant * np.average(model.endog, weights=weights)
+        total = centred @ (centred if weights is None else centred * weights)
+        self.rsquared = 1 - self.ssr / total if total else np.nan
+        self.kappa = stages.kappa if model.method == "liml" else 1.0
+        self._instruments = [sums.origin.fit.names[j] for j in model._excluded]  # type: ignore[attr-defined]
+        self._take(design, inference)
+        return self
+
+    @property
+    def fittedvalues(self) -> Array | None:
+        """The outcome less `resid`, with any absorbed effects."""
+        return None if self.resid is None else self.model.endog - self.resid
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict from the actual regressors and the absorbed effects. No instrument is needed."""
+        if exog is None:
+            return self.fittedvalues
+        if self.model._absorbed:
+            return self._with_effects(exog, transform, self.fittedvalues)
+        return self._determined(self._new_data(exog, transform), transform)
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald F statistic of all slopes, under this covariance."""
+        return self._f_test()[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return self._f_test()[1]
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """How strong the instruments are, under this covariance: a row per endogenous regressor.
+
+        The columns are ``F``, the Wald statistic of the instruments over their number, with its
+        ``pvalue``; ``effective_F`` (Montiel Olea and Pflueger, 2013); ``conditional_F``, given the
+        other endogenous regressors (Sanderson and Windmeijer, 2016); and ``partial_rsquared``.
+        """
+        if self._kept is None:
+            self._kept = strength.first_stage(self._inference)
+        return self._kept.copy()
+
+    def anderson_rubin_test(self, hypothesis: Any = None) -> Any:
+        """Test the endogenous coefficients in a way that holds however weak the instruments are.
+
+        It tests that the instruments have no effect on y - D b, under this fit's covariance.
+
+        Parameters
+        ----------
+        hypothesis : str or array_like, optional
+            A value for each endogenous regressor, as in ``"d = 0.5"``. By default all are zero.
+
+        Returns
+        -------
+        object
+            The test, with ``statistic`` and ``pvalue``. For one regressor, ``conf_set()`` gives the
+            values that it does not reject, which may be unbounded, and ``conf_int()`` spans them.
+        """
+        inference = self._inference
+        if hypothesis is None:
+            hypothesis = np.eye(len(self.params))[self.model._endogenous]
+        given = {"cov_type": inference.cov_type, "options": inference.options}
+        return inference.analysis.test(
+            anderson_rubin.TEST, hypotheses.read(hypothesis, inference.fit), given
+        )
+
+    def overid_test(self) -> Any:
+        """Test whether the instruments agree, by Hansen's J.
+
+        It is clustered if this fit's errors are, and is Sargan's test if those are classical.
+
+        Returns
+        -------
+        object
+            The test, with ``statistic`` and ``pvalue``.
+        """
+        test = specification.overidentification(self._inference)
+        emit(test.notes)
+        return test
+
+    def endogeneity_test(self) -> Any:
+        """Test whether least squares would do, under this fit's covariance.
+
+        Returns
+        -------
+        object
+            The Durbin-Wu-Hausman test, with ``statistic`` and ``pvalue``.
+        """
+        return specification.endogeneity(self._inference)
+
+    def reduced_form(self, outcome: str | None = None) -> Any:
+        """Regress the outcome on the instruments and controls, with these rows and this covariance.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            An endogenous regressor, to get its first stage in place of the reduced form.
+
+        Returns
+        -------
+        RegressionResultsWrapper
+            The results of `ccvreg.ols` or `ccvreg.wls`.
+        """
+        inference, model = self._inference, self.model
+        if self._design is None:
+            raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
+        reduced, own = model._reduced, [model.exog_names[j] for j in model._endogenous]
+        if outcome is not None and outcome != model.endog_names:
+            if (name := hypotheses.column_of(str(outcome), own)) is None:
+                raise InputError(
+                    f"outcome must be an endogenous regressor ({listing(own, 6, 'or')}), not "
+                    f"{outcome!r}.{suggestion(outcome, own)}"
+                )
+            reduced = reduced._with_outcome(model.data.orig_exog[[name]])
+        own = inference.cov_type, Checked(inference.options), inference.chosen_use_t
+        chosen = ("auto", Checked(), None) if inference.verdict else own
+        return labelled(reduced._fit_design(self._design, *chosen, True))
+
+    def _remove_rows(self) -> None:
+        if self._design is not None:
+            _ = self.first_stage, self._f_test()
+        super()._remove_rows()
+
+    def _first_stage_grid(self) -> grid.Grid:
+        table = self.first_stage
+        unneeded = ["effective_F"] * (len(self._instruments) == 1)
+        unneeded += ["conditional_F"] * (len(table) == 1)
+        table, lines = table.drop(columns=unneeded), []
+        for name, row in table.iterrows():
+            cells = [
+                format(value, ",.1f" if key.endswith("F") else ".3f") for key, value in row.items()
+            ]
+            lines.append(grid.Line(str(name), [cell.replace("nan", "n/a") for cell in cells]))
+        title = f"First stage, on {listing(self._instruments, 4)}"
+        return grid.Grid(title, [_HEADINGS[key] for key in table], lines)
+
+    def _tests(self) -> list[str]:
+        """Give in a sentence each the tests that a reader would ask for."""
+        out = []
+        with suppress(NotApplicableError):
+            if not self._inference.verdict:
+                test = self.anderson_rubin_test()
+                found = f", 95% set {test._interval()[1]}" if hasattr(test, "conf_set") else ""
+                out.append(f"Anderson-Rubin test of no effect: p = {test.pvalue:.3f}{found}.")
+        with suppress(NotApplicableError):
+            test = specification.overidentification(self._inference)
+            out.append(f"{test.method[:-1]}: {test.statistic:.3g}, p = {test.pvalue:.3f}.")
+            out += [note.text for note in test.notes]
+        return [" ".join(out)] * bool(out)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Summarize the fit and its first stage.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, compare
+            As for the results of `ccvreg.ols`.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
+        left = [("Dep. Variable:", None), ("Method:", [self.model._title])]
+        left.append(("Covariance Type:", [self.cov_type]))
+        right = [("No. Observations:", None), ("Df Residuals:", None)]
+        right.append(("R-squared:", [f"{self.rsquared:#8.3f}"]))
+        plain, names = Summary(), {"yname": yname, "xname": xname}
+        title = title or "Instrumental Variables Regression Results"
+        plain.add_table_2cols(self, gleft=left, gright=right, title=title, **names)
+        plain.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
+        out = self._extended(plain, yname, xname, alpha, compare)
+        out.grids, out.notes = [self._first_stage_grid(), *out.grids], [*self._tests(), *out.notes]
+        return out
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: there is only `summary`."""
+        raise NotApplicableError("This model has no summary2. Use summary(), or ccvreg.table.")
