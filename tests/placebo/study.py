@@ -80,7 +80,8 @@ def run(title, seeds, n_compared=0):
     pvalues = table.drop(columns=["warned", "method"])
     counts = {name: len(table) if name in ("default", "advice") else n_compared for name in pvalues}
     rates = (pvalues <= 0.05).sum() / pd.Series(counts)
-    names = table.method.str.extract(r"(Rescaled|Conley|Randomisation|Wild|none|(?<=with the )\S+)")
+    kinds = r"(Anderson-Rubin|Rescaled|Conley|Randomisation|Wild|none|(?<=with the )\S+)"
+    names = table.method.str.extract(kinds)
     shares = names[0].replace({"Rescaled": "Ferman-Pinto", "Conley": "Conley-Taber"})
     shares = shares.value_counts(normalize=True)
     methods = ", ".join(shares.index[shares >= 0.1]).replace("Randomisation", "randomisation")
