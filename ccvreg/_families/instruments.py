@@ -87,7 +87,7 @@ class Stages(Refitter):
     def fitted(self) -> Array:
         """[N, K]. The regressors net of the effects, with D at its fitted values."""
         data, given = self.data, self.given
-        table = np.empty(data.exog.shape, order="F")
+        table: Array = np.empty(data.exog.shape, order="F")
         if given.within is None:
             table[:] = data.exog
         else:
@@ -166,8 +166,8 @@ class Stages(Refitter):
         if clusters is not None and clusters.size <= count:
             raise NotApplicableError(
                 f"{what} inverts the covariance of the {counted(count, 'instrument')}' moments, "
-                f"which {clusters.size:,} clusters of {clusters.name} cannot estimate. Use "
-                "method='2sls', or fewer instruments than clusters."
+                f"which {clusters.size:,} clusters of {clusters.name} cannot estimate. It needs "
+                "fewer instruments than clusters; the estimates of method='2sls' do not."
             )
 
     def gmm(self) -> Working:

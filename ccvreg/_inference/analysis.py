@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -268,7 +269,7 @@ class Inference:
         if cov_types is None:
             sums = self.analysis.sums
             design_based = len(sums.cluster_counts) < 2 and sums.family.scores_by_arm
-            design_based &= not sums.weighs_moments
+            design_based &= not sums.stages or _one_was_assigned(sums)
             cov_types = registry.usual(bool(sums.assignment), design_based)
             if not (sums.family.least_squares or sums.stages):
                 cov_types = [name for name in cov_types if registry.serves_any_family(name)]
@@ -313,3 +314,10 @@ class Inference:
         if own and estimate.test_df is None and not single:  # It was unpickled.
             estimate = self.analysis.estimate(self.cov_type, Checked(self.options))
         return estimate.df_for(contrasts)
+
+
+def _one_was_assigned(sums: Sums) -> bool:
+    """Tell whether design-based errors may apply to a model with instruments."""
+    with suppress(NotApplicableError):
+        return bool(sums.dose or sums.treatment) and not sums.weighs_moments
+    return False

@@ -73,6 +73,7 @@ def _about_clusters(inference: Inference, chosen: bool) -> list[Note]:
         )
         return [Note(text, DesignWarning)] * (level.groups.name in sums.cluster_counts)
     if level and not level.strata:
+        term = term.capitalize() if sums.stages else term
         text = (
             f"{describe_level(level, term)}, so it looks assigned at that level, and these errors "
             f"can be far too small. Use groups={level.groups.name!r}, or cov_type='auto'."

@@ -10,6 +10,7 @@ from ccvreg._common.types import Array
 from ccvreg._hypothesis.wild import WILD
 from ccvreg._inference.instruments import anderson_rubin, strength
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
+from ccvreg._inference.instruments.jackknife import MANY
 from ccvreg.exceptions import NotApplicableError
 
 _FOR_WEIGHTS = 20
@@ -32,6 +33,8 @@ def instrumented(analysis: InstrumentAnalysis, matrix: Array, reduced: Any) -> A
     if anderson_rubin.covers(analysis, matrix):
         choices = [{"by": entry, **chosen} for entry, chosen in reduced.tests]
         choices += [{"cov_type": reduced.cov_type, "options": options}] * reduced.trusted
+        if count >= MANY and len(analysis.sums.cluster_counts) < 2:  # No choice is the jackknife.
+            choices = [*choices, {}] if analysis.sums.cluster_counts else [{}]
         robust = tuple((anderson_rubin.TEST, each) for each in choices)
     if not strong:
         because += f"; and {measure}, too low for a t test"

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.summary import Summary
 
-from ccvreg._common.types import Array
+from ccvreg._common import options
 from ccvreg._design.spec import Design
 from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Checked, Inference
@@ -76,7 +76,7 @@ class CausalClusterIVResults(RowResults, Intervals):
         return self
 
     @property
-    def fittedvalues(self) -> Array | None:
+    def fittedvalues(self) -> Any:
         """The outcome less `resid`, with any absorbed effects."""
         return None if self.resid is None else self.model.endog - self.resid
 
@@ -110,7 +110,7 @@ class CausalClusterIVResults(RowResults, Intervals):
             self._kept = strength.first_stage(self._inference)
         return self._kept.copy()
 
-    def anderson_rubin_test(self, hypothesis: Any = None) -> Any:
+    def anderson_rubin_test(self, hypothesis: Any = None, *, jackknife: bool = False) -> Any:
         """Test the endogenous coefficients in a way that holds however weak the instruments are.
 
         It tests that the instruments have no effect on y - D b, under this fit's covariance.
@@ -119,6 +119,9 @@ class CausalClusterIVResults(RowResults, Intervals):
         ----------
         hypothesis : str or array_like, optional
             A value for each endogenous regressor, as in ``"d = 0.5"``. By default all are zero.
+        jackknife : bool
+            Use the form for many instruments (Mikusheva and Sun, 2022), with this fit's clusters
+            in place of its covariance. The advice does so where it is needed.
 
         Returns
         -------
@@ -126,13 +129,17 @@ class CausalClusterIVResults(RowResults, Intervals):
             The test, with ``statistic`` and ``pvalue``. For one regressor, ``conf_set()`` gives the
             values that it does not reject, which may be unbounded, and ``conf_int()`` spans them.
         """
+        test = self._anderson_rubin(hypothesis, options.flag("jackknife", jackknife))
+        emit(test.notes)
+        return test
+
+    def _anderson_rubin(self, hypothesis: Any = None, jackknife: bool = False) -> Any:
         inference = self._inference
         if hypothesis is None:
             hypothesis = np.eye(len(self.params))[self.model._endogenous]
         given = {"cov_type": inference.cov_type, "options": inference.options}
-        return inference.analysis.test(
-            anderson_rubin.TEST, hypotheses.read(hypothesis, inference.fit), given
-        )
+        read = hypotheses.read(hypothesis, inference.fit)
+        return inference.analysis.test(anderson_rubin.TEST, read, {} if jackknife else given)
 
     def overid_test(self) -> Any:
         """Test whether the instruments agree, by Hansen's J.
@@ -182,8 +189,8 @@ class CausalClusterIVResults(RowResults, Intervals):
                     f"{outcome!r}.{suggestion(outcome, own)}"
                 )
             reduced = reduced._with_outcome(model.data.orig_exog[[name]])
-        own = inference.cov_type, Checked(inference.options), inference.chosen_use_t
-        chosen = ("auto", Checked(), None) if inference.verdict else own
+        same = inference.cov_type, Checked(inference.options), inference.chosen_use_t
+        chosen = ("auto", Checked(), None) if inference.verdict else same
         return labelled(reduced._fit_design(self._design, *chosen, True))
 
     def _remove_rows(self) -> None:
@@ -209,9 +216,10 @@ class CausalClusterIVResults(RowResults, Intervals):
         out = []
         with suppress(NotApplicableError):
             if not self._inference.verdict:
-                test = self.anderson_rubin_test()
+                test = self._anderson_rubin()
                 found = f", 95% set {test._interval()[1]}" if hasattr(test, "conf_set") else ""
                 out.append(f"Anderson-Rubin test of no effect: p = {test.pvalue:.3f}{found}.")
+                out += [note.text for note in test.notes]
         with suppress(NotApplicableError):
             test = specification.overidentification(self._inference)
             out.append(f"{test.method[:-1]}: {test.statistic:.3g}, p = {test.pvalue:.3f}.")
@@ -240,8 +248,8 @@ class CausalClusterIVResults(RowResults, Intervals):
         """
         left = [("Dep. Variable:", None), ("Method:", [self.model._title])]
         left.append(("Covariance Type:", [self.cov_type]))
-        right = [("No. Observations:", None), ("Df Residuals:", None)]
-        right.append(("R-squared:", [f"{self.rsquared:#8.3f}"]))
+        share = f"{self.rsquared:#8.3f}"
+        right = [("No. Observations:", None), ("Df Residuals:", None), ("R-squared:", [share])]
         plain, names = Summary(), {"yname": yname, "xname": xname}
         title = title or "Instrumental Variables Regression Results"
         plain.add_table_2cols(self, gleft=left, gright=right, title=title, **names)

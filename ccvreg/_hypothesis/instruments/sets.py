@@ -22,6 +22,10 @@ from ccvreg.exceptions import NotApplicableError
 Pieces = list[tuple[float, float]]
 
 
+def _at(u: float, coefficients: Array) -> Array:
+    return np.asarray(np.polynomial.polynomial.polyval(u, coefficients))
+
+
 class Accepting:
     """`scale` is a gap of about one standard error."""
 
@@ -77,9 +81,7 @@ class Quadratic(Accepting):
 
     def statistic(self, gap: float) -> float:
         u = (gap - self.at) / self.scale
-        effects, cov = (
-            np.polynomial.polynomial.polyval(u, each) for each in (self.effects, self.cov)
-        )
+        effects, cov = _at(u, self.effects), _at(u, self.cov)
         wald = float(effects @ np.linalg.pinv(cov, hermitian=True) @ effects)
         return self.factor * wald / len(effects) if np.trace(cov) > 0 else np.inf
 
@@ -114,9 +116,7 @@ class Drawn(Accepting):
 
     def pvalue(self, gap: float) -> float:
         u = (gap - self.at) / self.scale
-        top, bottom = (
-            np.polynomial.polynomial.polyval(u, each) for each in (self.top, self.bottom)
-        )
+        top, bottom = _at(u, self.top), _at(u, self.bottom)
         extreme = np.count_nonzero(
             top[1:] ** 2 * bottom[0] >= top[0] ** 2 * bottom[1:] * (1 - 100 * TIE)
         )
@@ -124,6 +124,34 @@ class Drawn(Accepting):
 
     def _edges(self, alpha: float) -> list[float]:
         return self._scanned(alpha, 201, 30)
+
+
+@dataclass(frozen=True)
+class Jackknifed(Accepting):
+    """A ratio of two sums of squares, on the scaled χ² with its mean of 1 and its variance.
+
+    They and half that variance's numerator are polynomials in u = (gap - `at`) / `stretch`.
+    """
+
+    at: float
+    scale: float
+    stretch: float
+    total: Array
+    own: Array
+    spread: Array
+
+    def statistic(self, gap: float) -> tuple[float, float]:
+        """Return the ratio and its degrees of freedom."""
+        u = (gap - self.at) / self.stretch
+        total, own, spread = (float(_at(u, each)) for each in (self.total, self.own, self.spread))
+        return total / own, own**2 / max(spread, 1e-12 * own**2)
+
+    def pvalue(self, gap: float) -> float:
+        ratio, df = self.statistic(gap)
+        return float(stats.chi2.sf(ratio * df, df))
+
+    def _edges(self, alpha: float) -> list[float]:
+        return self._scanned(alpha, 401, 30)
 
 
 @dataclass

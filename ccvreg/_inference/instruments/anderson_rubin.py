@@ -16,13 +16,21 @@ from scipy import stats
 
 from ccvreg._common.types import Array
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
-from ccvreg._hypothesis.instruments.sets import Accepting, Drawn, Quadratic, Rerun, SetTest
+from ccvreg._hypothesis.instruments.sets import (
+    Accepting,
+    Drawn,
+    Jackknifed,
+    Quadratic,
+    Rerun,
+    SetTest,
+)
 from ccvreg._hypothesis.result import JointTest
-from ccvreg._inference import hypotheses
+from ccvreg._inference import hypotheses, registry
 from ccvreg._inference.analysis import Checked
+from ccvreg._inference.instruments.jackknife import MANY, Jackknife
 from ccvreg._inference.instruments.strength import wald_f
-from ccvreg._notes import counted, listing, uncapitalized
-from ccvreg.exceptions import NotApplicableError
+from ccvreg._notes import Note, counted, listing, uncapitalized
+from ccvreg.exceptions import NotApplicableError, WeakInstrumentWarning
 
 TITLE = "Anderson-Rubin test"
 
@@ -41,7 +49,7 @@ def run(
     options: Mapping[str, Any] | None = None,
     **draws: Any,
 ) -> SetTest | JointTest:
-    """Test under `cov_type` with its checked `options`, or else `by` a test with its `draws`."""
+    """Test `by` a test with its `draws`, under `cov_type` with its `options`, or by jackknife."""
     columns, matrix = analysis.stages.endogenous, hypothesis.matrix
     if not covers(analysis, matrix):
         names = [analysis.sums.fit.names[j] for j in columns]
@@ -53,9 +61,11 @@ def run(
     gaps = hypothesis.gaps if isinstance(hypothesis, Joint) else np.array([hypothesis.gap])
     per_gap = np.vstack([np.zeros(len(gaps)), np.linalg.inv(matrix[:, columns])])
     at_null = np.append(1, -analysis.slopes) + per_gap @ gaps
-    runner = (
-        _ByDraws(analysis, by, draws) if by else _ByCovariance(analysis, cov_type, options or {})
-    )
+    runner: _ByDraws | _ByCovariance | _ByJackknife = _ByJackknife(analysis)
+    if by:
+        runner = _ByDraws(analysis, by, draws)
+    elif cov_type:
+        runner = _ByCovariance(analysis, cov_type, options or {})
     if isinstance(hypothesis, Joint):
         return runner.joint(hypothesis.label, at_null)
     scale = float(np.sqrt(analysis.sums.row_meat.trace() / len(analysis.sums.row_meat)))
@@ -67,11 +77,6 @@ def run(
     return runner.single(hypothesis, at_null, step, scale, stretch)
 
 
-def _parabola(here: Array, slope: Array, both: Array, stretch: float) -> Array:
-    """Return the coefficients, from a square at u = 0, of the direction alone, and at `stretch`."""
-    return np.array([here, (both - here) / stretch - stretch * slope, slope])
-
-
 class _ByCovariance:
     def __init__(self, analysis: Any, cov_type: str, options: Mapping[str, Any]) -> None:
         self._analysis, self._cov_type, self._options = analysis, cov_type, Checked(options)
@@ -79,9 +84,8 @@ class _ByCovariance:
 
     def _estimate(self, combination: Array) -> tuple[Array, Any]:
         reduced = self._analysis.reduced(combination)
-        return self._matrix @ reduced.sums.fit.params, reduced.estimate(
-            self._cov_type, self._options
-        )
+        estimate = reduced.estimate(self._cov_type, self._options)
+        return self._matrix @ reduced.sums.fit.params, estimate
 
     def _at_null(self, combination: Array) -> tuple[Array, Any, float, float, str]:
         effects, estimate = self._estimate(combination)
@@ -89,15 +93,31 @@ class _ByCovariance:
         if np.isnan(statistic) or estimate.is_zero(self._matrix).any():
             raise NotApplicableError(
                 f"The {TITLE} needs the covariance of {counted(count, 'instrument')}' effects, "
-                "which these clusters cannot estimate. Use fewer instruments than clusters."
+                "which these clusters cannot estimate. Use jackknife=True, or fewer instruments."
             )
         df_text = f"{df:,.1f}".removesuffix(".0")
         method = f"{TITLE}, with the {self._cov_type} covariance, on F({count}, {df_text})."
         return effects, estimate, statistic, df, method
 
     def joint(self, label: str, at_null: Array) -> JointTest:
-        effects, _, statistic, df, method = self._at_null(at_null)
-        return JointTest(label, method, statistic, float(stats.f.sf(statistic, len(effects), df)))
+        effects, estimate, statistic, df, method = self._at_null(at_null)
+        pvalue = float(stats.f.sf(statistic, len(effects), df))
+        return JointTest(label, method, statistic, pvalue, notes=self._too_many(estimate))
+
+    def _too_many(self, estimate: Any) -> tuple[Note, ...]:
+        """Warn where the noise in a sandwich that nothing allows for makes the test reject."""
+        sums, count = self._analysis.sums, len(self._matrix)
+        units = min(sums.cluster_counts.values(), default=sums.fit.n_rows)
+        allowed = (
+            registry.estimator(self._cov_type).classical or estimate.df_for(self._matrix)[1] < 1
+        )
+        kind = "cluster" if sums.cluster_counts else "row"
+        text = (
+            f"With {count} instruments and {counted(units, kind)}, this {TITLE} rejects too "
+            "often. Use cov_type='auto'."
+        )
+        many = count >= MANY and units < 20 * count**1.5 and not allowed
+        return (Note(text, WeakInstrumentWarning),) * many
 
     def single(
         self, hypothesis: Hypothesis, at_null: Array, step: Array, scale: float, stretch: float
@@ -106,12 +126,29 @@ class _ByCovariance:
         (slope, along), both = self._estimate(step), self._estimate(at_null + stretch * step)[1]
         unit = self._analysis.stages.unit  # In which no instrument's units matter.
         matrix = unit @ self._matrix
-        cov = _parabola(
-            *(matrix @ each.cov @ matrix.T for each in (estimate, along, both)), stretch
-        )
+        here, alone, there = (matrix @ each.cov @ matrix.T for each in (estimate, along, both))
+        cov = np.array([here, (there - here) / stretch - stretch * alone, alone])
         line, factor = np.array([effects, slope]) @ unit.T, estimate.df_for(self._matrix)[1]
         reference = Quadratic(hypothesis.gap, scale, line, cov, df, factor)
-        return _result(hypothesis, method, statistic, reference)
+        return _result(hypothesis, method, statistic, reference, notes=self._too_many(estimate))
+
+
+class _ByJackknife:
+    _METHOD = f"{TITLE}, by the jackknife for many instruments (Mikusheva and Sun, 2022)."
+
+    def __init__(self, analysis: Any) -> None:
+        self._analysis = analysis
+
+    def joint(self, label: str, at_null: Array) -> JointTest:
+        reference = Jackknifed(0, 1, 1, *Jackknife(self._analysis).along(at_null, 0 * at_null))
+        return JointTest(label, self._METHOD, reference.statistic(0)[0], reference.pvalue(0))
+
+    def single(
+        self, hypothesis: Hypothesis, at_null: Array, step: Array, scale: float, stretch: float
+    ) -> SetTest:
+        sums = Jackknife(self._analysis).along(at_null, step * stretch)
+        reference = Jackknifed(hypothesis.gap, scale, scale * stretch, *sums)
+        return _result(hypothesis, self._METHOD, reference.statistic(hypothesis.gap)[0], reference)
 
 
 class _ByDraws:

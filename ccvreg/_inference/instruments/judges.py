@@ -54,7 +54,7 @@ def _is_leniency(sums: InstrumentSums, instruments: Array, groups: Grouping) -> 
     if not treated @ treated > 1e-12 * len(table) * table[:, 1].var():
         return False
     if own @ own <= 1e-12 * len(table) * table[:, 0].var():
-        return bool(np.corrcoef(means.T)[0, 1] > 1 - 1e-9)
+        return bool(np.asarray(np.corrcoef(means.T))[0, 1] > 1 - 1e-9)
     # A rate that leaves a case out falls as that case's treatment rises, by one over the rest.
     own *= np.bincount(groups.codes)[groups.codes] - 1
     return bool(own @ treated < -0.8 * np.linalg.norm(own) * np.linalg.norm(treated))

@@ -45,7 +45,9 @@ def split(formula: object) -> Parts:
         )
     parts = Parts(*sides, rest[0] if len(rest) == 2 else "", *last)  # type: ignore[call-arg]
     controls, endogenous, instruments = map(terms_of, (sides[1], *last))
+    outcome = [frozenset([squeezed(parts.outcome)])]
     for first, second, text in (
+        (outcome, [*endogenous, *instruments], "the outcome and in the first stage. Take it out"),
         (endogenous, controls, "a control and endogenous. Write it only before the last '~'"),
         (instruments, controls, "a control and an instrument. Controls instrument themselves"),
         (instruments, endogenous, "endogenous and its own instrument. Make it a control"),

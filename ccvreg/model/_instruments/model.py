@@ -57,7 +57,7 @@ class CausalClusterIV(ClusterModel):
         self._weighted, self._title = _sample.weights is not None, self.method.upper()
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Any,
@@ -100,9 +100,8 @@ class CausalClusterIV(ClusterModel):
         parts = formulas.split(formula)
         whole = parts.least_squares(parts.endogenous, parts.instruments)
         built = build(whole, data, subset, None, missing, eval_env, design, cls._takes)
-        endogenous, instruments = (
-            _terms_in(built, each) for each in (parts.endogenous, parts.instruments)
-        )
+        endogenous = _terms_in(built, parts.endogenous)
+        instruments = _terms_in(built, parts.instruments)
         reduced, excluded = cls._reduced_form(built, parts, endogenous, instruments)
         names = list(built.exog.columns)
         own = with_columns(built, [names[j] for term in instruments for j in term.columns])
@@ -149,12 +148,14 @@ class CausalClusterIV(ClusterModel):
         ties = linalg.orth(fit.null[excluded], 1e-10)
         order = linalg.qr((ties * np.linspace(1, 1.01, len(ties))[:, None]).T, pivoting=True)[2]
         repeated = [model.exog_names[excluded[j]] for j in sorted(order[: ties.shape[1]])]
+        alone = np.linalg.norm(ties, axis=1) > 1 - 1e-9  # Repeated by no other instrument.
+        absorbed = {model.exog_names[j] for j in np.compress(alone, excluded)}
         for term in instruments:
-            if all(names[j] in repeated for j in term.columns):
-                cause = "the absorbed effects, the controls" if fit.absorbed else "the controls"
+            if all(names[j] in absorbed for j in term.columns):
+                cause = "the effects or the controls" if fit.absorbed else "the controls"
                 raise InputError(
-                    f"The instrument {term.name} has no variation that {cause} or the other "
-                    "instruments do not absorb, so it cannot serve. Drop it, or what absorbs it."
+                    f"The instrument {term.name} cannot serve, because {cause} absorb all its "
+                    "variation. Drop it, or what absorbs it."
                 )
         return make(repeated)
 
@@ -198,9 +199,8 @@ class CausalClusterIV(ClusterModel):
     def _fit_design(self, design: Design, *arguments: Any, **named: Any) -> Any:
         if design.treatment != self._sample.design.treatment:
             names = self._reduced._names
-            if not set(find_columns(self._reduced._terms, names, design.treatment)[1]) <= set(
-                self._excluded
-            ):
+            named = find_columns(self._reduced._terms, names, design.treatment)[1]
+            if not set(named) <= set(self._excluded):
                 raise _not_an_instrument(design, [names[j] for j in self._excluded])
         return super()._fit_design(design, *arguments, **named)
 
