@@ -189,9 +189,16 @@ class CausalClusterIVResults(RowResults, Intervals):
                     f"{outcome!r}.{suggestion(outcome, own)}"
                 )
             reduced = reduced._with_outcome(model.data.orig_exog[[name]])
-        same = inference.cov_type, Checked(inference.options), inference.chosen_use_t
-        chosen = ("auto", Checked(), None) if inference.verdict else same
-        return labelled(reduced._fit_design(self._design, *chosen, True))
+        if not inference.verdict:
+            same = inference.cov_type, Checked(inference.options), inference.chosen_use_t
+            return labelled(reduced._fit_design(self._design, *same, True))
+        fit = reduced._fit_design(self._design, "auto", Checked(), None, True)
+        if fit._design.groups is not self._design.groups and not model._sample.design.groups:
+            # The advice found these clusters, and from them would go on to their strata.
+            again = reduced._fit_design(model._sample.design, "auto", Checked(), None, True)
+            counts = again._inference.analysis.sums.cluster_counts
+            fit = again if counts == inference.analysis.sums.cluster_counts else fit
+        return labelled(fit)
 
     def _remove_rows(self) -> None:
         if self._design is not None:

@@ -29,7 +29,7 @@ def matrices(formula, data, weights=None):
     (y, controls), (d, z) = first.split("~"), last.split("~")
     controls += "".join(f" + C({each})" for text in effects for each in text.split("+"))
     root = np.sqrt(data[weights].to_numpy()[:, None]) if weights else 1
-    y, d, z = (np.asarray(patsy.dmatrix(f"0 + {each}", data)) * root for each in (y, d, z))
+    y, d, z = (np.asarray(patsy.dmatrix(each, data))[:, 1:] * root for each in (y, d, z))
     controls = np.asarray(patsy.dmatrix(controls, data)) * root
     return y[:, 0], np.hstack([d, controls]), np.hstack([z, controls])
 

@@ -454,7 +454,7 @@ def _(r):
 @design("IV: weak offers to people, with a share for each village")
 def _(r):
     data = take_up(malawi(), "distvct", shares(malawi().villnum, r) > 0, 0.08, r)
-    return "distvct ~ age | w ~ z", data, {**IV, "groups": "villnum", **WITHIN}
+    return "distvct ~ age | w ~ z", data, {**IV, "groups": "villnum", **WITHIN, "treatment": "z"}
 
 
 @design("IV: a law in 10 states, clustered by county")

@@ -1,13 +1,15 @@
 """One of every kind of public object, as a release saves it.
 
-    python tests/release/saved.py format-N.pickle.gz
+    python tests/release/saved.py format-N.pickle.gz [REGEX]
 
 Run that when the format changes, under the oldest libraries that CI tests, whose pickles the
 newer ones read. The file maps each name to the object's own pickle and to what it then showed.
+New kinds of object go in a file of their own, by a pattern of their names.
 """
 
 import gzip
 import pickle
+import re
 import sys
 import tempfile
 import warnings
@@ -63,6 +65,36 @@ def fits(data, path):
     }
 
 
+def other_models(data):
+    data = data.assign(high=1 * (data.y > 0.3), count=np.exp(data.y / 2).round(), z=data.index % 3)
+    data = data.assign(took=data.w + 0.3 * data.z + np.sin(data.index) + 0.2 * data.y)
+    design = {"groups": "g", "qk": 0.5}
+    logit = ccvreg.logit("high ~ w + x", data, **design).fit("CCV-BC")
+    counts = smf.negativebinomial("count ~ w + x", data).fit(disp=0)
+    iv = ccvreg.iv("y ~ x | t | took ~ w", data, weights="weight", assignment="home", **design)
+    iv = iv.fit("CR2")
+    gmm = ccvreg.iv("y ~ x | took ~ w + C(z)", data, method="gmm", **design).fit()
+    return {
+        "other: logit": logit,
+        "other: poisson": ccvreg.poisson("count ~ w + x | g", data, **design).fit("auto"),
+        "other: no data": without_data(ccvreg.probit("high ~ w + x", data, **design).fit()),
+        "other: conditional": ccvreg.clogit("high ~ w + x | g", data, groups="g").fit(),
+        "other: negative binomial": ccvreg.get_robustcov_results(counts, "cluster", groups="g"),
+        "other: 2sls": iv,
+        "other: gmm": gmm,
+        "other: liml": ccvreg.iv("y ~ x | took ~ w + z", data, method="liml").fit("auto"),
+        "other: first stage": iv.reduced_form("took"),
+        "derived: margins": logit.get_margeff(),
+        "derived: ratios": logit.get_ratios(),
+        "test: score bootstrap": logit.wild_bootstrap_test("w", n_boot=99),
+        "set: covariance": iv.anderson_rubin_test(),
+        "set: jackknife": gmm.anderson_rubin_test(jackknife=True),
+        "set: randomization": iv.randomization_test("took", n_draws=99),
+        "set: wild": iv.wild_bootstrap_test("took", n_boot=99),
+        "joint: overidentification": gmm.overid_test(),
+    }
+
+
 def objects(path):
     data = households()
     data.to_parquet(path)
@@ -72,6 +104,7 @@ def objects(path):
     rich = ccvreg.ols("y ~ rich", data, groups="g").fit()
     population = simulate.Population.normal([12] * 6, effect=1, effect_sd=0.5)
     imitation, like = simulate.from_fit(made["fit: TSCB"])
+    made |= other_models(data)
     return made | {
         "model: effects": ccvreg.wls("y ~ w + x | t", data, groups="g", weights="weight"),
         "model: plain": ccvreg.ols("y ~ w + x", data, groups="g"),
@@ -112,6 +145,14 @@ def shown(name, value):
             out += [value.compare(["CCV", "TSCB"], 1).table, value.compare("CR3", 1).table]
         if hasattr(value.model, "formula") and name != "fit: no data" and "lazy" not in name:
             out += [value.predict(households()[:4]), value.fittedvalues[:4]]
+    elif kind in ("other", "derived"):
+        out = [value.cov_type, value.params, value.cov_params(), value.conf_int(), value.pvalues]
+        out += (
+            [value.compare(["CR0"], 1).table] if "data" not in name and "liml" not in name else []
+        )
+        out += [value.first_stage] if hasattr(value, "first_stage") else []
+    elif kind == "set":
+        out = [value.method, value.pvalue, value.conf_set()]
     elif kind == "report":
         out = [value.as_text(), value.as_html(), value.as_latex()]
     elif kind == "test":
@@ -135,6 +176,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         made = objects(Path(folder) / "rows.parquet")
+    made = {name: value for name, value in made.items() if re.search("".join(sys.argv[2:]), name)}
     stored = {name: (pickle.dumps(value, 4), shown(name, value)) for name, value in made.items()}
     Path(__file__).with_name(sys.argv[1]).write_bytes(
         gzip.compress(pickle.dumps(stored, 4), mtime=0)

@@ -36,7 +36,7 @@ def test_it_opens_works_and_can_be_saved_again(key):
     assert_shows(key[1], pickle.loads(pickle.dumps(loaded)), expected)
     if key[1].startswith("fit") and key[1] != "fit: no data":
         assert str(loaded.summary()) and str(loaded.diagnose(1))
-    if key[1].startswith("fit"):
+    if key[1].startswith(("fit", "other")):
         assert loaded.cov_type in str(ccvreg.table([loaded]))
 
 
