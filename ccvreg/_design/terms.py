@@ -246,6 +246,17 @@ def _most_terms(node: Any) -> int:
     return {":": left * right, "*": left * right + left + right}.get(node.type, left + right)
 
 
+def factor_kinds(spec: Any, term: Any) -> dict[str, str]:
+    """Return the factors of one of a spec's terms, each with its kind, such as "categorical"."""
+    if hasattr(spec, "factor_infos"):
+        return {factor.name(): spec.factor_infos[factor].type for factor in term.factors}
+    names, state = (
+        [factor.expr for factor in term.factors if factor.expr != "1"],
+        spec.encoder_state,
+    )
+    return {name: state[name][0].value if name in state else "" for name in names}
+
+
 def from_spec(
     spec: Any, all_names: Sequence[str], names: Sequence[str], formula: Any
 ) -> tuple[Term, ...]:
@@ -256,15 +267,12 @@ def from_spec(
     position = {name: j for j, name in enumerate(names)}
     terms = []
     for term, columns in spec.term_slices.items():
-        if hasattr(spec, "factor_infos"):
-            factors = tuple(factor.name() for factor in term.factors)
-            kinds = [spec.factor_infos[factor].type for factor in term.factors]
-        else:
-            factors = tuple(factor.expr for factor in term.factors if factor.expr != "1")
-            kinds = [spec.encoder_state[f][0].value for f in factors if f in spec.encoder_state]
+        factors = factor_kinds(spec, term)
         kept = tuple(position[name] for name in all_names[columns] if name in position)
         if factors and kept:
-            terms.append(Term(factors, kept, set(kinds) == {"categorical"}))
+            terms.append(
+                Term(tuple(factors), kept, set(factors.values()) - {""} == {"categorical"})
+            )
     parsed = written(formula)
     order = {frozenset(map(squeezed, f)): i for i, f in enumerate(parsed[1] if parsed else ())}
     return tuple(sorted(terms, key=lambda t: order.get(frozenset(map(squeezed, t.factors)), 1e9)))

@@ -319,5 +319,5 @@ class Inference:
 def _one_was_assigned(sums: Sums) -> bool:
     """Tell whether design-based errors may apply to a model with instruments."""
     with suppress(NotApplicableError):
-        return bool(sums.dose or sums.treatment) and not sums.weighs_moments
+        return bool(sums.as_designed.dose or sums.treatment) and not sums.weighs_moments
     return False

@@ -130,7 +130,7 @@ def advised_tests(fit: Regression, tests: Sequence[Any], for_stars: bool = False
         parts.insert(0, "The advised tests of these terms do not use the standard error.")
     if "" in users:
         parts.append(
-            f"No p-value is shown for {listing(users[''], 4)}, which too few clusters carry; "
-            "diagnose().test() tries each."
+            f"No p-value is shown for {listing(users[''], 4)}; diagnose().test() tries each, or "
+            "says why it cannot."
         )
     return [" ".join(parts)] if parts else []

@@ -343,6 +343,11 @@ class Sums(ABC):
     has_rows = False
 
     @property
+    def as_designed(self) -> Sums:
+        """The sums whose regressors hold what was assigned: with instruments, the reduced form."""
+        return self
+
+    @property
     def weighs_moments(self) -> bool:
         """Whether the estimates depend on weights that were estimated for spare instruments."""
         return self.family.efficient and self.stages.spare.size > 0

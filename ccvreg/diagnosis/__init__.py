@@ -52,7 +52,12 @@ def _plan(fit: Any, hypothesis: Hypothesis | Joint) -> tuple[Any, Advice]:
         name = level.groups.name
         doubt = f"If cases were not assigned at random, or {name} is no judge, cluster by it."
         advice = at_level(fit._inference.analysis, matrix, because)
-        return fit, replace(advice, explanation=doubt)
+        guessed = name in analysis.sums.cluster_counts and not analysis.sums.assignment
+        warnings = (
+            *advice.warnings,
+            *[f"The errors are not clustered by {name}. {doubt}"] * guessed,
+        )
+        return fit, replace(advice, explanation=doubt, warnings=warnings)
     return fit, at_level(fit._inference.analysis, matrix, f"the data show that {because}")
 
 

@@ -17,6 +17,7 @@ from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.design_based.corrected.pooled import sampled_cells
 from ccvreg._estimators.precision import precision
 from ccvreg._evidence.agreement import is_pure
+from ccvreg._hypothesis.jackknife import JACKKNIFE, too_many
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._inference.cautions import default_rate, describe_precision
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
@@ -106,6 +107,9 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         warnings = analysis.estimate("robust").warnings if sums.attributes else ()
         advice = Advice("robust", True, None, because, more, warnings)
         advice = _unless_leaning(analysis, matrix, advice)
+        if sums.has_rows and too_many(sums, len(matrix)):
+            because += ", and the restrictions are too many for a Wald test on these rows"
+            return replace(advice, because=because, tests=((JACKKNIFE, {}),))
         return _unless_skewed(sums, matrix, advice)
     if len(sums.cluster_counts) > 1:
         because, more = (

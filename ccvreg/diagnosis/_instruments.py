@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from ccvreg._common.types import Array
+from ccvreg._hypothesis.jackknife import MANY
 from ccvreg._hypothesis.wild import WILD
 from ccvreg._inference.instruments import anderson_rubin, strength
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
-from ccvreg._inference.instruments.jackknife import MANY
 from ccvreg.exceptions import NotApplicableError
 
 _FOR_WEIGHTS = 20
@@ -38,6 +38,8 @@ def instrumented(analysis: InstrumentAnalysis, matrix: Array, reduced: Any) -> A
         robust = tuple((anderson_rubin.TEST, each) for each in choices)
     if not strong:
         because += f"; and {measure}, too low for a t test"
+        if len(found) > 1 and not robust:
+            because += ". anderson_rubin_test() tests the endogenous coefficients together"
         return replace(advice, because=because, tests=robust, trusted=False)
     # With spare instruments, Anderson-Rubin loses power, and rejects if their effects differ.
     tests = (*wild, *robust) if count > len(found) else (*robust, *wild)

@@ -32,6 +32,12 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
     text, references = f"Standard errors are {words.format(by=by) or 'undefined'}.", [reference]
     if entry.design_based:
         text = _design_based(analysis, words, term, by)
+    if stages := analysis.sums.stages:
+        own = [analysis.sums.as_designed.fit.names[j] for j in stages.given.excluded]
+        text = (
+            f"We estimate by {analysis.sums.family.name}, instrumenting with {listing(own, 4)}. "
+            f"{text}"
+        )
     if analysis.sums.attributes and (entry.design_based or not counts):
         references.append(_SAMPLING_BASED)
         text += f" They are corrected for fixed attributes ({_ATTRIBUTES})." * (not counts)
@@ -75,7 +81,7 @@ def verdict(advised: Inference, advice: Advice, hypothesis: Hypothesis, test: An
 
 
 def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:
-    sums, sampling = analysis.sums, analysis.sampling
+    sums, sampling = analysis.sums.as_designed, analysis.sampling
     clusters = "every cluster" if sampling.q == 1 else f"{100 * sampling.q:.3g}% of the clusters"
     units = "every unit" if sampling.p == 1 else f"{100 * sampling.p:.3g}% of the units"
     unit = sums.assignment or "observation"
@@ -92,6 +98,6 @@ def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:
     return (
         f"The standard error of {term} is design-based, with clusters defined by {by}. We use "
         f"{method}. We take the sample to hold {clusters} of the population (q = {sampling.q:.3g}) "
-        f"and {units} within them (p = {sampling.p:.3g}), and treatment to be assigned "
-        f"{how}. Other coefficients have conventional cluster errors."
+        f"and {units} within them (p = {sampling.p:.3g}), and {analysis.subject('treatment')} to be "
+        f"assigned {how}. Other coefficients have conventional cluster errors."
     )

@@ -30,6 +30,10 @@ _HEADINGS = {
 }
 
 
+def _p(test: Any) -> str:
+    return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+
+
 class CausalClusterIVResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
     """Labels the results, as statsmodels' wrapper does."""
 
@@ -144,7 +148,8 @@ class CausalClusterIVResults(RowResults, Intervals):
     def overid_test(self) -> Any:
         """Test whether the instruments agree, by Hansen's J.
 
-        It is clustered if this fit's errors are, and is Sargan's test if those are classical.
+        It is clustered if this fit's errors are, or GMM's weights. Under classical errors it is
+        Sargan's test.
 
         Returns
         -------
@@ -225,11 +230,11 @@ class CausalClusterIVResults(RowResults, Intervals):
             if not self._inference.verdict:
                 test = self._anderson_rubin()
                 found = f", 95% set {test._interval()[1]}" if hasattr(test, "conf_set") else ""
-                out.append(f"Anderson-Rubin test of no effect: p = {test.pvalue:.3f}{found}.")
+                out.append(f"Anderson-Rubin test of no effect: {_p(test)}{found}.")
                 out += [note.text for note in test.notes]
         with suppress(NotApplicableError):
             test = specification.overidentification(self._inference)
-            out.append(f"{test.method[:-1]}: {test.statistic:.3g}, p = {test.pvalue:.3f}.")
+            out.append(f"{test.method[:-1]}: {test.statistic:.3g}, {_p(test)}.")
             out += [note.text for note in test.notes]
         return [" ".join(out)] * bool(out)
 

@@ -204,6 +204,7 @@ def _errors(inference: Inference) -> Errors:
         return list(map(str, (*_identification(fit, told), *named)))
 
     few = not use_t and entry.needs_many_clusters
+    design = sums.as_designed
     return Errors(
         name=entry.name,
         estimate=replace(estimate, method=inference.method),
@@ -211,7 +212,7 @@ def _errors(inference: Inference) -> Errors:
         distribution=describe_distribution(use_t, estimate.df),
         clusters=sums.cluster_counts,
         sampling=analysis.sampling if estimate.covered else None,
-        treatment=(sums.dose or sums.treatment).description if estimate.covered else "",
+        treatment=(design.dose or design.treatment).description if estimate.covered else "",
         assigned=notes.assigned(sums),
         units=units,
         remarks=tuple(map(str, general)),

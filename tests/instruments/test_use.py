@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from instruments import designs
-from instruments.plain import matrices, project, sample
+from instruments.plain import matrices, project, sample, two_stage
 from instruments.reference.datasets import load
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -32,12 +32,49 @@ pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
         "y ~ x | g | law ~ z": "law cannot be estimated",
         "y ~ x + d | d ~ z": "d is both a control and endogenous",
         "y ~ x | d ~ x": "x is both a control and an instrument",
+        "y ~ C(t):x | d ~ x": "both contain x",
+        "y ~ C(t):C(z) | d ~ C(z)": "both contain C(z)",
+        "y ~ x | d ~ 0": "Name an endogenous regressor and an instrument",
         "y ~ x | d ~ y": "y is both the outcome",
     }.items(),
 )
 def test_a_model_that_cannot_be_fitted_is_refused_by_name(formula, message):
     with pytest.raises(ccvreg.InputError, match=re.escape(message)):
         ccvreg.iv(formula, sample()).fit()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ 0 + C(t) | d ~ C(z)",
+        "y ~ C(t) - 1 | d ~ I(z > 0)",
+        "y ~ C(t) | d ~ 0 + C(z)",
+        "y ~ C(t) | d - 1 ~ z - 1",
+    ],
+)
+def test_only_the_controls_decide_the_intercept(formula):
+    data = sample().assign(y=lambda d: d.y + 5 * d.t + 3)
+    expected = two_stage(*matrices("y ~ C(t) | d ~ z", data))[0]
+    assert ccvreg.iv(formula, data).fit().params["d"] == pytest.approx(expected)
+
+
+def test_a_dose_may_be_named_when_fitting():
+    model = ccvreg.iv("y ~ x | d ~ z2", sample(), groups="g", cluster_fraction=1)
+    fit = model.fit("CCV-BC", treatment="z2")
+    assert f"({fit.bse['d']:.3f})" in str(ccvreg.table([fit]))
+    assert "instrumenting with z2" in fit.diagnose().methods
+
+
+def test_gmm_names_its_weights_and_j_follows_them():
+    model = ccvreg.iv("y ~ x | d ~ z + z2", sample(), groups="g", method="gmm")
+    assert "weights are clustered by g" in str(model.fit("robust").summary())
+    assert model.fit("robust").overid_test().statistic == model.fit().overid_test().statistic
+
+
+def test_one_treated_cluster_gives_no_first_stage_f():
+    data = sample().assign(z=lambda d: 1 * (d.g == 0) * (d.t > 1), d=lambda d: d.z * (d.x > -1))
+    fit = ccvreg.iv("y ~ x | g + t | d ~ z", data, groups="g").fit("CR2")
+    assert np.isnan(fit.first_stage.loc["d", "F"])
 
 
 def test_the_treatment_is_an_instrument():
@@ -126,6 +163,16 @@ def test_judges_are_no_clusters(instrument, groups):
 
 def test_another_instrument_of_whole_clusters_is_no_judge():
     assert ccvreg.iv("y ~ 1 | d ~ severity", court()).fit().diagnose().groups == "judge"
+
+
+def test_groups_that_were_not_dealt_at_random_stay_clusters():
+    data = court()
+    peers = data.assign(y=data.y + np.random.default_rng(1).normal(size=30)[data.judge])
+    for rows, design in (peers, {}), (data, {"qk": 0.1}), (data, {"assignment": "judge"}):
+        fit = ccvreg.iv("y ~ 1 | d ~ others", rows, groups="judge", **design).fit()
+        assert fit.diagnose().groups == "judge" and "leniency" not in fit.diagnose().reason
+    with pytest.warns(ccvreg.DesignWarning, match="not clustered by judge"):
+        ccvreg.iv("y ~ 1 | d ~ others", data, groups="judge").fit("auto")
 
 
 def test_the_jackknife_test_is_its_definition():

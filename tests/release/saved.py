@@ -86,7 +86,7 @@ def other_models(data):
         "other: first stage": iv.reduced_form("took"),
         "derived: margins": logit.get_margeff(),
         "derived: ratios": logit.get_ratios(),
-        "test: score bootstrap": logit.wild_bootstrap_test("w", n_boot=99),
+        "interval: score bootstrap": logit.wild_bootstrap_test("w", n_boot=99),
         "set: covariance": iv.anderson_rubin_test(),
         "set: jackknife": gmm.anderson_rubin_test(jackknife=True),
         "set: randomization": iv.randomization_test("took", n_draws=99),
@@ -146,11 +146,13 @@ def shown(name, value):
         if hasattr(value.model, "formula") and name != "fit: no data" and "lazy" not in name:
             out += [value.predict(households()[:4]), value.fittedvalues[:4]]
     elif kind in ("other", "derived"):
-        out = [value.cov_type, value.params, value.cov_params(), value.conf_int(), value.pvalues]
+        out = [value.cov_type, value.params, value.bse, value.conf_int(), value.pvalues]
         out += (
             [value.compare(["CR0"], 1).table] if "data" not in name and "liml" not in name else []
         )
         out += [value.first_stage] if hasattr(value, "first_stage") else []
+    elif kind == "interval":
+        out = [value.method, value.pvalue, value.conf_int()]
     elif kind == "set":
         out = [value.method, value.pvalue, value.conf_set()]
     elif kind == "report":

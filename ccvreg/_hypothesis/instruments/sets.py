@@ -16,6 +16,7 @@ from scipy import linalg, stats
 
 from ccvreg._common import options
 from ccvreg._common.types import Array
+from ccvreg._hypothesis.jackknife import referred
 from ccvreg._hypothesis.result import TIE, ClusterTest
 from ccvreg.exceptions import NotApplicableError
 
@@ -128,10 +129,7 @@ class Drawn(Accepting):
 
 @dataclass(frozen=True)
 class Jackknifed(Accepting):
-    """A ratio of two sums of squares, on the scaled χ² with its mean of 1 and its variance.
-
-    They and half that variance's numerator are polynomials in u = (gap - `at`) / `stretch`.
-    """
+    """The jackknife test, whose three sums are polynomials in u = (gap - `at`) / `stretch`."""
 
     at: float
     scale: float
@@ -140,15 +138,9 @@ class Jackknifed(Accepting):
     own: Array
     spread: Array
 
-    def statistic(self, gap: float) -> tuple[float, float]:
-        """Return the ratio and its degrees of freedom."""
-        u = (gap - self.at) / self.stretch
-        total, own, spread = (float(_at(u, each)) for each in (self.total, self.own, self.spread))
-        return total / own, own**2 / max(spread, 1e-12 * own**2)
-
     def pvalue(self, gap: float) -> float:
-        ratio, df = self.statistic(gap)
-        return float(stats.chi2.sf(ratio * df, df))
+        u = (gap - self.at) / self.stretch
+        return referred(*(float(_at(u, each)) for each in (self.total, self.own, self.spread)))[1]
 
     def _edges(self, alpha: float) -> list[float]:
         return self._scanned(alpha, 401, 30)

@@ -84,14 +84,17 @@ class InstrumentAnalysis(Analysis):
             cov=graft(through @ own.cov @ through.T, usual.cov, columns),
             df=df if np.ndim(own.df) else own.df,
             covered=tuple(columns) if own.covered else (),
-            method=f"{own.method.removesuffix('.')}, of the reduced form over the first stage.",
+            method=f"{own.method} It is the reduced form's, over the first stage.",
             **_support(usual),
         )
 
     def level(self, matrix: Array) -> Level | None:
         """Go by where the instruments were assigned."""
         found = self.at_estimate.level(self.sums.as_assigned(matrix))
-        return judges.examined(self.sums, found)
+        names = [self.sums.origin.fit.names[j] for j in self.stages.given.excluded]
+        if found and found.period in names:
+            found = replace(found, period=None)  # Another instrument is no period.
+        return judges.examined(self.sums, found) if self.sampling.q == 1 else found
 
     def subject(self, term: str) -> str:
         return "the instrument"

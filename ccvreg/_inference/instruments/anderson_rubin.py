@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 from ccvreg._common.types import Array
+from ccvreg._hypothesis import jackknife
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
 from ccvreg._hypothesis.instruments.sets import (
     Accepting,
@@ -27,7 +28,6 @@ from ccvreg._hypothesis.instruments.sets import (
 from ccvreg._hypothesis.result import JointTest
 from ccvreg._inference import hypotheses, registry
 from ccvreg._inference.analysis import Checked
-from ccvreg._inference.instruments.jackknife import MANY, Jackknife
 from ccvreg._inference.instruments.strength import wald_f
 from ccvreg._notes import Note, counted, listing, uncapitalized
 from ccvreg.exceptions import NotApplicableError, WeakInstrumentWarning
@@ -116,7 +116,7 @@ class _ByCovariance:
             f"With {count} instruments and {counted(units, kind)}, this {TITLE} rejects too "
             "often. Use cov_type='auto'."
         )
-        many = count >= MANY and units < 20 * count**1.5 and not allowed
+        many = jackknife.too_many(sums, count) and not allowed
         return (Note(text, WeakInstrumentWarning),) * many
 
     def single(
@@ -137,18 +137,31 @@ class _ByJackknife:
     _METHOD = f"{TITLE}, by the jackknife for many instruments (Mikusheva and Sun, 2022)."
 
     def __init__(self, analysis: Any) -> None:
-        self._analysis = analysis
+        self._origin, self._stages = analysis.sums.origin, analysis.stages
+
+    def _sums(self, combinations: list[Array]) -> Array:
+        """Return the test's sums [3, n] for each combination. The first is the hypothesis."""
+        stages = self._stages
+        z = self._origin.rows.x @ stages.directions
+        under = (stages.resid @ each + z @ (stages.effects @ each) for each in combinations)
+        found = np.array([jackknife.score_sums(self._origin, z, resid) for resid in under])
+        jackknife.require_pairs(found[0], z.shape[1])
+        return found.T
 
     def joint(self, label: str, at_null: Array) -> JointTest:
-        reference = Jackknifed(0, 1, 1, *Jackknife(self._analysis).along(at_null, 0 * at_null))
-        return JointTest(label, self._METHOD, reference.statistic(0)[0], reference.pvalue(0))
+        return JointTest(label, self._METHOD, *jackknife.referred(*self._sums([at_null])[:, 0]))
 
     def single(
         self, hypothesis: Hypothesis, at_null: Array, step: Array, scale: float, stretch: float
     ) -> SetTest:
-        sums = Jackknife(self._analysis).along(at_null, step * stretch)
-        reference = Jackknifed(hypothesis.gap, scale, scale * stretch, *sums)
-        return _result(hypothesis, self._METHOD, reference.statistic(hypothesis.gap)[0], reference)
+        places = np.array([0.0, 1, -1, 2, -2])
+        found = self._sums([at_null + u * stretch * step for u in places])
+        polynomials = [
+            np.linalg.solve(np.vander(places[:size], increasing=True), values[:size])
+            for values, size in zip(found, (3, 3, 5), strict=True)
+        ]
+        reference = Jackknifed(hypothesis.gap, scale, scale * stretch, *polynomials)
+        return _result(hypothesis, self._METHOD, jackknife.referred(*found[:, 0])[0], reference)
 
 
 class _ByDraws:

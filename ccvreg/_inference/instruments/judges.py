@@ -7,6 +7,7 @@ the cases were dealt at random, there is no reason to cluster by judge.
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import group_sum, is_constant_within
@@ -24,15 +25,28 @@ def examined(sums: InstrumentSums, found: Level | None) -> Level | None:
     given = sums.rows.groups[0] if len(sums.cluster_counts) == 1 else None
     instruments = sums.origin.rows.exog[:, sums.stages.given.excluded]
     if sums.units is not None:  # The user has said what was assigned.
+        values = combined(instruments)
+        if len(np.unique(values[:: len(values) // 2000 + 1])) < _MANY:
+            return found  # An offer to a few arms is no leniency.
         coarser = given is not None and given.size < sums.units.size
-        if given and coarser and is_constant_within(combined(instruments), given.codes, given.size):
+        if given and coarser and is_constant_within(values, given.codes, given.size):
             return Level(given, judges=True)
-        if found and not found.strata:
-            return None
+        return found if found and (found.strata or given) else None
     for groups in filter(None, [given, None if found is None or found.strata else found.groups]):
-        if groups.size >= _MANY and _is_leniency(sums, instruments, groups):
+        leniency = groups.size >= _MANY and _is_leniency(sums, instruments, groups)
+        # Dummies leave nothing to cluster. A group's own rate may as well be that of peers.
+        if leniency and (instruments.shape[1] > 1 or _look_dealt(sums, groups)):
             return Level(groups, judges=True)
     return found
+
+
+def _look_dealt(sums: InstrumentSums, groups: Grouping) -> bool:
+    """Tell whether the groups' mean residuals differ no more than random dealing would have it."""
+    resid, weights = sums.rows.resid, sums.rows.weights
+    weights = np.ones(len(resid)) if weights is None else weights
+    totals = np.bincount(groups.codes, resid * weights)
+    noise = np.bincount(groups.codes, weights**2) * np.average(resid**2, weights=weights**2)
+    return bool(stats.chi2.sf(totals**2 @ (1 / noise), groups.size - 2) > 0.01)
 
 
 def _is_leniency(sums: InstrumentSums, instruments: Array, groups: Grouping) -> bool:

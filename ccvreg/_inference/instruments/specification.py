@@ -13,6 +13,7 @@ from ccvreg._estimators.base import RestsOn
 from ccvreg._families.base import Working
 from ccvreg._families.least_squares import LEAST_SQUARES, least_squares
 from ccvreg._hypothesis.result import JointTest
+from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis, Checked, Inference
 from ccvreg._inference.instruments.strength import wald_f
 from ccvreg._notes import Note, counted, listing
@@ -44,6 +45,8 @@ def overidentification(inference: Inference) -> JointTest:
     )
     spare = _beside(analysis, replace(second, fit=fit, x=stages.spare))
     clustered = bool(groups) and entry.rests_on not in (RestsOn.ROWS, RestsOn.DISTANCE)
+    if analysis.sums.weighs_moments:  # It is the least value of GMM's own criterion.
+        entry, clustered = registry.estimator("HC0"), bool(groups)
     if entry.classical:
         name, cov = "Sargan's test", np.eye(count) * spare.sums.ssr / fit.n_rows
     elif entry.rests_on is RestsOn.DISTANCE:

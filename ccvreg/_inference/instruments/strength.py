@@ -12,7 +12,9 @@ from scipy import stats
 
 from ccvreg._arrays.matrices import whiten
 from ccvreg._common.types import Array
-from ccvreg._estimators.base import Estimate
+from ccvreg._estimators.base import Estimate, RestsOn
+from ccvreg._estimators.precision import precision
+from ccvreg._inference import registry
 from ccvreg._inference.analysis import Checked, Inference
 from ccvreg._notes import Note, listing
 from ccvreg.exceptions import WeakInstrumentWarning
@@ -52,16 +54,27 @@ def wald_f(effects: Array, matrix: Array, estimate: Estimate) -> tuple[float, fl
     return float(factor * np.mean((effects @ forward) ** 2)), df
 
 
+def _rests_on_one(first: Any, matrix: Array) -> bool:
+    """Tell whether a single instrument's effect is that of one cluster, which shows no noise."""
+    if len(matrix) > 1 or len(first.sums.cluster_counts) != 1:
+        return False
+    return bool(max(first.once(precision, matrix).alone) >= 0)
+
+
 def strengths(analysis: Any, cov_type: str, given: Mapping[str, Any]) -> list[Strength]:
     """Measure each first stage of an `InstrumentAnalysis`, under options that have been checked."""
     stages, matrix = analysis.stages, analysis.instruments
     effects, (count, width) = stages.effects[:, 1:], stages.effects[:, 1:].shape
+    by_cluster = registry.estimator(cov_type).rests_on is RestsOn.CLUSTERS
 
     def measure(first: Any, combination: Array) -> tuple[float, float, float]:
         own = effects @ combination
         if first.sums.ssr <= 1e-20 * own @ own:  # As when everyone complies.
             return np.inf, 1.0, np.inf
         estimate = first.estimate(cov_type, Checked(given))
+        alone = by_cluster and _rests_on_one(first, matrix)
+        if alone or set(stages.given.excluded) <= set(estimate.leaning):
+            return np.nan, 1.0, np.nan
         spread = np.trace(stages.unit @ matrix @ estimate.cov @ matrix.T @ stages.unit.T)
         effective = (
             own @ own / spread if spread > 1e-12 * first.sums.ssr / len(stages.resid) else np.nan

@@ -46,6 +46,10 @@ class InstrumentSums(DerivedSums):
         return RowCells(self, self.assigned[1], self.units)
 
     @property
+    def as_designed(self) -> RowSums:
+        return self.origin
+
+    @property
     def main_columns(self) -> list[int]:
         return self.stages.endogenous
 

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
-from ccvreg._design.terms import split_top, squeezed, written
+from ccvreg._design.terms import factor_kinds, split_top, squeezed, written
 from ccvreg._notes import listing
 from ccvreg.exceptions import InputError
 
@@ -20,9 +22,14 @@ class Parts:
     endogenous: str
     instruments: str
 
-    def least_squares(self, *more: str, outcome: str = "") -> str:
-        """Return the formula of a regression on the controls and `more`."""
-        formula = f"{outcome or self.outcome} ~ {' + '.join([*more, self.controls])}"
+    def least_squares(self, *more: str) -> str:
+        """Return the formula of a regression on the controls and `more`.
+
+        Without an intercept the first factor gets all its levels, so the controls then lead.
+        """
+        leading = re.search(r"(^|\+)\s*0\s*($|\+)|-\s*1\s*($|\+)", self.controls)
+        right = [self.controls, *more] if leading else [*more, self.controls]
+        formula = f"{self.outcome} ~ {' + '.join(right)}"
         return f"{formula} | {self.effects}" if self.effects else formula
 
 
@@ -43,8 +50,9 @@ def split(formula: object) -> Parts:
         raise InputError(
             f"ccvreg.iv takes the formula of fixest: {_translated(formula) or _EXAMPLE}."
         )
+    last = [_without_intercept(each) for each in last]
     parts = Parts(*sides, rest[0] if len(rest) == 2 else "", *last)  # type: ignore[call-arg]
-    controls, endogenous, instruments = map(terms_of, (sides[1], *last))
+    controls, endogenous, instruments = map(terms_of, (sides[1], *(each or "1" for each in last)))
     outcome = [frozenset([squeezed(parts.outcome)])]
     for first, second, text in (
         (outcome, [*endogenous, *instruments], "the outcome and in the first stage. Take it out"),
@@ -57,6 +65,36 @@ def split(formula: object) -> Parts:
     if not endogenous or not instruments:
         raise InputError(f"Name an endogenous regressor and an instrument, as in {_EXAMPLE}.")
     return parts
+
+
+def _without_intercept(text: str) -> str:
+    """Drop what adds or removes an intercept, which is for the controls to say."""
+    pieces = (re.sub(r"-\s*1$", "", each).strip() for each in split_top(text, "+"))
+    return " + ".join(each for each in pieces if each not in ("", "0", "1"))
+
+
+def check_coding(spec: Any, parts: Parts) -> None:
+    """Refuse a term that overlaps one in another role, which the coding would then cut short.
+
+    A product spans its numeric factors times each subset of its categorical ones, and the first
+    term to span such a piece gets its columns.
+    """
+    roles = dict.fromkeys(terms_of(parts.endogenous), "endogenous regressor")
+    roles |= dict.fromkeys(terms_of(parts.instruments), "instrument")
+    owners: dict[frozenset[str], tuple[str, str]] = {}
+    for term in spec.term_slices:
+        kinds = factor_kinds(spec, term)
+        role, name = roles.get(frozenset(map(squeezed, kinds)), "control"), ":".join(kinds)
+        coded = [factor for factor, kind in kinds.items() if kind == "categorical"]
+        for left in (each for size in range(len(coded) + 1) for each in combinations(coded, size)):
+            piece = frozenset(kinds.keys() - set(left))
+            first_role, first = owners.setdefault(piece, (role, name))
+            if first_role not in (role, "control"):
+                shared = ":".join(sorted(piece)) or "the intercept"
+                raise InputError(
+                    f"The {first_role} {first} and the {role} {name} both contain {shared}. Make "
+                    f"{shared} a control, or take it out of one of them."
+                )
 
 
 def _translated(formula: str) -> str:

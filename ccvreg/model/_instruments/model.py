@@ -80,7 +80,7 @@ class CausalClusterIV(ClusterModel):
             dropped from both stages.
         method : {"2sls", "liml", "gmm"}
             Two-stage least squares, limited-information maximum likelihood, or two-step GMM with
-            the moments clustered as the errors are.
+            the moments clustered by ``groups``, whatever the covariance.
         subset, missing, eval_env
             As for `ols`.
         **design
@@ -100,6 +100,7 @@ class CausalClusterIV(ClusterModel):
         parts = formulas.split(formula)
         whole = parts.least_squares(parts.endogenous, parts.instruments)
         built = build(whole, data, subset, None, missing, eval_env, design, cls._takes)
+        formulas.check_coding(built.spec, parts)
         endogenous = _terms_in(built, parts.endogenous)
         instruments = _terms_in(built, parts.instruments)
         reduced, excluded = cls._reduced_form(built, parts, endogenous, instruments)
@@ -190,7 +191,13 @@ class CausalClusterIV(ClusterModel):
         if self._summed is None or self._summed[1].origin is not origin:  # type: ignore[attr-defined]
             self._summed = design, InstrumentSums(self._family, working, origin)  # type: ignore[assignment]
         sampling = arguments.sampling(design.fractions, design.cluster_counts)
-        return InstrumentAnalysis(self._summed[1], sampling, origin.notes, self._sample.rows.array)  # type: ignore[index, arg-type]
+        notes = (*origin.notes, *self._remarks(working))
+        return InstrumentAnalysis(self._summed[1], sampling, notes, self._sample.rows.array)  # type: ignore[index, arg-type]
+
+    def _remarks(self, working: Working) -> list[Note]:
+        by = f"clustered by {self._weighed_by.name}" if self._weighed_by else "robust"
+        spare = self._family.efficient and len(self._excluded) > len(self._endogenous)
+        return [Note(f"GMM's weights are {by}.")] * spare
 
     def _units_need_clusters(self, design: Design) -> bool:
         """Naming the rows as the units says that no coarser level was assigned."""
@@ -199,8 +206,8 @@ class CausalClusterIV(ClusterModel):
     def _fit_design(self, design: Design, *arguments: Any, **named: Any) -> Any:
         if design.treatment != self._sample.design.treatment:
             names = self._reduced._names
-            named = find_columns(self._reduced._terms, names, design.treatment)[1]
-            if not set(named) <= set(self._excluded):
+            columns = find_columns(self._reduced._terms, names, design.treatment)[1]
+            if not set(columns) <= set(self._excluded):
                 raise _not_an_instrument(design, [names[j] for j in self._excluded])
         return super()._fit_design(design, *arguments, **named)
 

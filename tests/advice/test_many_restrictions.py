@@ -1,0 +1,42 @@
+"""Without clusters, a robust F test of many restrictions rejects far too often."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ccvreg
+
+pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
+DUMMIES = np.eye(31)[1:30]
+
+
+def classes(seed):
+    rng = np.random.default_rng(seed)
+    room, x = np.arange(360) % 30, rng.normal(size=360)
+    y = x + rng.normal(size=360) * (1 + room % 2)
+    columns = {"y": y, "count": rng.poisson(np.exp(1 + 0.3 * x)), "weight": rng.uniform(1, 2, 360)}
+    return pd.DataFrame(columns | {"room": room, "x": x})
+
+
+def test_the_advised_test_is_its_definition():
+    data = classes(0)
+    fit = ccvreg.wls("y ~ C(room) + x", data, weights="weight").fit()
+    root = np.sqrt(data.weight.to_numpy())[:, None]
+    whole, rest = (
+        (x := fit.model.exog[:, columns] * root) @ np.linalg.pinv(x)
+        for columns in (slice(None), [0, 30])
+    )
+    e, hat = (np.eye(360) - rest) @ (data.y * root[:, 0]), whole - rest
+    own = np.diag(hat) @ e**2
+    df = own**2 / (e**2 @ (hat - np.diag(np.diag(hat))) ** 2 @ e**2)
+    expected = stats.chi2.sf(df * (e @ hat @ e) * 358 / 360 / own, df)
+    assert fit.diagnose("x").test(DUMMIES).pvalue == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("make", "outcome"), [(ccvreg.ols, "y"), (ccvreg.poisson, "count")])
+def test_it_keeps_its_level(make, outcome):
+    fits = [make(f"{outcome} ~ C(room) + x", classes(seed)).fit("robust") for seed in range(300)]
+    assert np.mean([fit.f_test(DUMMIES).pvalue < 0.05 for fit in fits]) > 0.12
+    assert 0.02 < np.mean([fit.diagnose("x").test(DUMMIES).pvalue < 0.05 for fit in fits]) < 0.085
