@@ -228,3 +228,24 @@ def hidden_missing(frame: pd.DataFrame, codes: Iterable[str], kept: Any) -> list
                 )
                 notes.append(Note(text, DataWarning))
     return notes
+
+
+def are_plain(frame: pd.DataFrame, parsed: Any) -> bool:
+    """Tell whether every factor of a `parsed` formula is the bare name of a numeric column."""
+    factors = {*parsed[0], *(each for term in parsed[1] for each in term)} if parsed else {""}
+    kinds = dict(frame.dtypes) if frame.columns.is_unique else {}
+    return "Intercept" not in factors and all(
+        name.isidentifier() and isinstance(kinds.get(name), np.dtype) and kinds[name].kind in "iuf"
+        for name in factors
+    )
+
+
+def products(frame: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
+    """Make such a formula's columns, which `like` names, without the engine's many copies."""
+    table = np.empty((like.shape[1], len(frame)))
+    for column, name in zip(table, like.columns, strict=True):
+        first, *others = name.split(":")
+        column[:] = 1 if name == "Intercept" else frame[first].to_numpy()
+        for other in others:
+            column *= frame[other].to_numpy()
+    return pd.DataFrame(table.T, frame.index, like.columns, copy=False)

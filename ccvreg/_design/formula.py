@@ -280,6 +280,9 @@ def _matrices(formula: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
     scope = scope | transforms.skipping_missing(scope, engine)
     depth = patsy.EvalEnvironment([scope]) if IS_0_14 else scope
     if len(frame) > 100_000 and _is_rowwise(formula) and not frame.isna().any(axis=None):
+        if columns.are_plain(frame, terms.written(formula)):
+            (endog, exog), _, spec = handle_formula_data(frame[:9], None, formula, depth=depth)
+            return (columns.products(frame, endog), columns.products(frame, exog)), None, spec
         # Dropping copies every column, even when there is nothing to drop.
         with suppress(patsy.PatsyError, ValueError):
             return handle_formula_data(frame, None, formula, depth=depth, missing="raise")

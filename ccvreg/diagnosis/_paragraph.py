@@ -98,6 +98,6 @@ def _design_based(analysis: Analysis, method: str, term: str, by: str) -> str:
     return (
         f"The standard error of {term} is design-based, with clusters defined by {by}. We use "
         f"{method}. We take the sample to hold {clusters} of the population (q = {sampling.q:.3g}) "
-        f"and {units} within them (p = {sampling.p:.3g}), and {analysis.subject('treatment')} to be "
-        f"assigned {how}. Other coefficients have conventional cluster errors."
+        f"and {units} within them (p = {sampling.p:.3g}), and {analysis.subject('treatment')} to "
+        f"be assigned {how}. Other coefficients have conventional cluster errors."
     )

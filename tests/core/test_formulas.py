@@ -203,3 +203,15 @@ def test_full_length_ids_for_a_converted_fit_of_a_subset(data):
     stock = smf.ols("y ~ w + x", shuffled, subset=shuffled.f > 0).fit()
     with pytest.raises(ccvreg.InputError, match="did not keep their positions"):
         ccvreg.get_robustcov_results(stock, "cluster", groups=shuffled.g.to_numpy())
+
+
+@pytest.mark.parametrize("formula", ["y ~ a * b + c", "y ~ 0 + c:a:b + a", "y ~ a + flag", "y ~ 1"])
+def test_many_rows_of_plain_columns_give_statsmodels_matrix(formula):
+    rng = np.random.default_rng(0)
+    y, c = rng.normal(size=(2, 100_001))
+    a, b = rng.integers(-100, 100, (2, len(y)), dtype=np.int8)
+    data = pd.DataFrame({"y": y, "a": a, "b": b, "c": c.astype(np.float32), "flag": y > 0})
+    model, expected = ccvreg.ols(formula, data), smf.ols(formula, data)
+    assert model.exog_names == expected.exog_names
+    np.testing.assert_array_equal(model.exog, expected.exog)
+    np.testing.assert_allclose(model.fit().predict(data[:3]), expected.fit().fittedvalues[:3])

@@ -36,11 +36,9 @@ def robust(sums: Sums, sampling: Sampling) -> Estimate:
 
 def _white(corrected: bool, sums: Sums) -> Estimate:
     fit, text = sums.fit, f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
-    if corrected and sums.likelihood and not fit.absorbed:
-        corrected, text = (
-            False,
-            f"{text}, but as in statsmodels without the factor that 'robust' has",
-        )
+    if corrected and not (sums.family.least_squares or sums.stages or fit.absorbed):
+        corrected = False
+        text += ", but as in statsmodels without the factor that 'robust' has"
     cov = fit.sandwich(sums.row_meat) * (fit.n_rows / fit.df_resid if corrected else 1)
     return Estimate(cov, fit.df_resid, text, details={"adjust_df": False})
 
