@@ -25,7 +25,9 @@ def _remove_data(results: GLMResults) -> None:
     """Have statsmodels remove the data. It can do so only from its own class."""
     plain = object.__new__(GLMResults)
     plain.__dict__ = results.__dict__
+    numbers = {name: value for name, value in results._cache.items() if np.isscalar(value)}
     plain.remove_data()
+    results._cache.update(numbers)  # statsmodels 0.14 forgets them too.
 
 
 class CausalClusterGLMResultsWrapper(OwnIntervals, GLMResultsWrapper):
