@@ -164,6 +164,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         return conventional(because, "That makes design-based errors too small.")
     if len(matrix) > 1 and np.count_nonzero(matrix) > np.count_nonzero(matrix[:, columns]):
         return conventional("design-based theory covers only the treatment")
+    if len(matrix) > 4 and too_many(sums, len(matrix)):
+        return conventional("the restrictions are too many for a design-based Wald test")
     return _design_based(analysis, matrix, estimate)
 
 

@@ -1,4 +1,4 @@
-"""Without clusters, a robust F test of many restrictions rejects far too often."""
+"""A robust or design-based F test of many restrictions rejects far too often."""
 
 import numpy as np
 import pandas as pd
@@ -40,3 +40,14 @@ def test_it_keeps_its_level(make, outcome):
     fits = [make(f"{outcome} ~ C(room) + x", classes(seed)).fit("robust") for seed in range(300)]
     assert np.mean([fit.f_test(DUMMIES).pvalue < 0.05 for fit in fits]) > 0.12
     assert 0.02 < np.mean([fit.diagnose("x").test(DUMMIES).pvalue < 0.05 for fit in fits]) < 0.085
+
+
+@pytest.mark.slow
+def test_a_joint_test_of_ten_arms_keeps_its_level():
+    rng, g, rejected = np.random.default_rng(0), np.repeat(np.arange(20), 30), []
+    for _ in range(150):
+        y = rng.normal(size=600) + rng.normal(0, 0.5, 20)[g]
+        data = pd.DataFrame({"y": y, "arm": rng.integers(10, size=600), "g": g})
+        fit = ccvreg.ols("y ~ C(arm)", data, groups="g", treatment="C(arm)", qk=1).fit()
+        rejected.append(fit.diagnose().test(np.eye(10)[1:]).pvalue < 0.05)
+    assert 0 < np.mean(rejected) < 0.09
