@@ -32,12 +32,14 @@ from ccvreg.model import (
     CausalClusterOLS,
     CausalClusterWLS,
     clogit,
+    fgls,
     glm,
     iv,
     logit,
     ols,
     poisson,
     probit,
+    random_effects,
     wls,
 )
 from ccvreg.model._convert import get_robustcov_results
@@ -72,6 +74,7 @@ __all__ = [
     "UnknownOptionError",
     "WeakInstrumentWarning",
     "clogit",
+    "fgls",
     "get_robustcov_results",
     "glm",
     "iv",
@@ -79,6 +82,7 @@ __all__ = [
     "ols",
     "poisson",
     "probit",
+    "random_effects",
     "table",
     "wls",
 ]

@@ -1,12 +1,12 @@
 """Absorbing fixed effects, and recovering them for predictions."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, Trend, largest_first, without_trends
 from ccvreg._arrays.kernels import chunks, group_sum
 from ccvreg._arrays.reduced import SPARSE_COST, Reduced
 from ccvreg._common.types import Array
@@ -21,7 +21,8 @@ _QUICK = 3e9
 
 def count_levels(effects: Sequence[Grouping], intercept: bool) -> int:
     """Count the parameters as fixest does: all but the first effect or intercept lose a level."""
-    return sum(effect.size - 1 for effect in effects) + (bool(effects) and not intercept)
+    levels = sum(effect.size for effect in effects) - len(without_trends(effects))
+    return levels + (bool(effects) and not intercept)
 
 
 def is_iterative(effects: Sequence[Grouping]) -> bool:
@@ -62,7 +63,7 @@ class Projection:
     """The weighted regression on `effects`. Sums and solutions have an array for each of them."""
 
     def __init__(self, effects: Sequence[Grouping], weights: Array | None) -> None:
-        self.effects = sorted(effects, key=lambda effect: -effect.size)
+        self.effects = sorted(effects, key=largest_first)
         self.iterative, self._weights = is_iterative(effects), weights
         largest, *others = self.effects
         self._reduced = Reduced(largest, others, weights) if others else None
@@ -72,7 +73,7 @@ class Projection:
 
     def totals(self, table: Array, scale: Array | None) -> list[Array]:
         """Sum the columns of `table`, times `scale`, by level."""
-        return [group_sum(table, effect.codes, effect.size, scale) for effect in self.effects]
+        return [group_sum(table, e.codes, e.size, e.times(scale)) for e in self.effects]
 
     def solve(self, totals: Sequence[Array], spread: Array) -> list[Array]:
         """Return the levels' values. Iterations stop at a tiny share of the columns' `spread`."""
@@ -92,7 +93,7 @@ class Projection:
         for effect, values in reversed(list(zip(self.effects, levels, strict=True))):
             for column, own in zip(table.T, np.ascontiguousarray(values.T), strict=True):
                 for rows in chunks(len(table)):
-                    column[rows] -= own.take(effect.codes[rows], mode="clip")
+                    column[rows] -= effect.times(own.take(effect.codes[rows], mode="clip"), rows)
 
     def remove(self, table: Array, spread: Array) -> None:
         """Replace the columns of `table` by their residuals."""
@@ -106,8 +107,8 @@ class Projection:
         return out
 
 
-def predict_effects(effects: Sequence[Grouping], total: Array, codes: Sequence[Array]) -> Array:
-    """Return the sum of the effects at new `codes`, given their sum `total` [N] in the sample.
+def predict_effects(effects: Sequence[Grouping], total: Array, at: Sequence[Grouping]) -> Array:
+    """Return the sum of the effects `at` new rows, given their sum `total` [N] in the sample.
 
     The result is NaN where a code is -1, or the sample does not link the levels.
     """
@@ -116,13 +117,12 @@ def predict_effects(effects: Sequence[Grouping], total: Array, codes: Sequence[A
     counts = np.concatenate([np.bincount(effect.codes) for effect in effects])
     starts = np.cumsum([0, *(effect.size for effect in effects)])
 
-    def dummies(parts: Sequence[Array]) -> Any:
-        columns = (np.maximum(np.column_stack(parts), 0) + starts[:-1]).ravel()
-        pointers = np.arange(0, len(columns) + 1, len(parts))
-        entries = (counts[columns] ** -0.5, columns, pointers)
-        return sparse.csr_matrix(entries, (len(parts[0]), len(counts)))
-
-    old, new = dummies([effect.codes for effect in effects]), dummies(codes)
+    both, codes = list(map(_stacked, effects, at)), [each.codes for each in at]
+    columns = (np.column_stack([each.codes for each in both]) + starts[:-1]).ravel()
+    entries = np.column_stack([each.entries() for each in both]).ravel() / np.sqrt(counts[columns])
+    pointers = np.arange(0, len(columns) + 1, len(both))
+    dummies = sparse.csr_matrix((entries, columns, pointers), (len(pointers) - 1, len(counts)))
+    old, new = dummies[: len(total)], dummies[len(total) :]
 
     def carry(values: Array) -> Array:
         solution, stop = lsqr(old, values, atol=1e-14, btol=1e-14, conlim=0, iter_lim=100_000)[:2]
@@ -133,3 +133,12 @@ def predict_effects(effects: Sequence[Grouping], total: Array, codes: Sequence[A
     trial = np.random.default_rng(0).normal(size=len(counts)) * np.sqrt(counts)
     known = (np.abs(carry(old @ trial) - new @ trial) < 1e-5) & (np.min(codes, axis=0) >= 0)
     return np.where(known, carry(total - total.mean()) + total.mean(), np.nan)
+
+
+def _stacked(old: Grouping, new: Grouping) -> Grouping:
+    """Put the `new` rows under the `old`, so that a trend's entries are on one scale."""
+    both = replace(old, codes=np.append(old.codes, np.maximum(new.codes, 0)))
+    if isinstance(both, Trend) and isinstance(new, Trend):
+        known = np.where(new.codes[:, None] < 0, both.variables[old.codes.argmin()], new.variables)
+        return replace(both, variables=np.vstack([both.variables, known]))
+    return both

@@ -1,16 +1,26 @@
 """Rows divided into clusters, periods, units or the levels of an effect."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
-from ccvreg._arrays.kernels import compact, is_constant_within
+import numpy as np
+
+from ccvreg._arrays.kernels import compact, group_sum, is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._storage import storable
+
+_Self = TypeVar("_Self", bound="Grouping")
 
 
 @storable
 @dataclass(frozen=True)
 class Grouping:
-    """A partition of the rows: `codes` [N] index `labels`, and every label is in use."""
+    """A partition of the rows: `codes` [N] index `labels`, and every label is in use.
+
+    As an absorbed effect it stands for a column per level, which is 1 in that level's rows.
+    """
 
     name: str
     codes: Array
@@ -20,10 +30,60 @@ class Grouping:
     def size(self) -> int:
         return len(self.labels)
 
-    def on(self, rows: Array | slice) -> "Grouping":
+    def take(self: _Self, rows: Array | slice) -> _Self:
+        """Keep or reorder `rows`, and every label."""
+        return replace(self, codes=self.codes[rows])
+
+    def on(self: _Self, rows: Array | slice) -> _Self:
         """Keep some `rows`, none of them missing, and the labels that they use."""
-        codes, used = compact(self.codes[rows], self.size)
-        return Grouping(self.name, codes, self.labels[used])
+        kept = self.take(rows)
+        codes, used = compact(kept.codes, self.size)
+        return replace(kept, codes=codes, labels=self.labels[used])
+
+    def times(self, scale: Array | None, rows: Array | slice = slice(None)) -> Array | None:
+        """Multiply `scale` by the `rows`' entries in those columns. None stands for ones."""
+        return scale
+
+    def entries(self, rows: Array | slice = slice(None)) -> Array:
+        """Return those entries."""
+        values = self.times(None, rows)
+        return np.ones(len(self.codes[rows])) if values is None else values
+
+
+@storable
+@dataclass(frozen=True)
+class Trend(Grouping):
+    """A slope for each level, on the last of `variables` [N, m].
+
+    It is absorbed together with the levels' own effects, and their slopes on the other variables.
+    """
+
+    variables: Array
+
+    def take(self, rows: Array | slice) -> "Trend":
+        return replace(self, codes=self.codes[rows], variables=self.variables[rows])
+
+    def times(self, scale: Array | None, rows: Array | slice = slice(None)) -> Array:
+        return self._values[rows] if scale is None else scale * self._values[rows]
+
+    @cached_property
+    def _values(self) -> Array:
+        """The variable, net of those others in each level. Where nothing is left, it is 1."""
+        codes, count = self.codes, np.maximum(np.bincount(self.codes, minlength=self.size), 1)
+
+        def mean(values: Array) -> Array:
+            return group_sum(values[:, None], codes, self.size)[:, 0] / count
+
+        found: list[Array] = []
+        for column in self.variables.T:
+            left = column - mean(column)[codes]
+            for other in 2 * found:
+                left -= other * mean(left * other)[codes]
+            left -= mean(left)[codes]
+            squares = mean(left**2)
+            varies = squares > 1e-26 * mean(column**2)
+            found.append(left * (varies / np.sqrt(np.where(varies, squares, 1)))[codes])
+        return np.where(varies[codes], found[-1], 1)
 
 
 def is_nested(inner: Grouping, outer: Grouping) -> bool:
@@ -31,3 +91,13 @@ def is_nested(inner: Grouping, outer: Grouping) -> bool:
     if inner.codes is outer.codes:
         return True
     return inner.size >= outer.size and is_constant_within(outer.codes, inner.codes, inner.size)
+
+
+def without_trends(effects: Iterable[Grouping]) -> list[Grouping]:
+    """Return the effects whose columns are dummies."""
+    return [effect for effect in effects if not isinstance(effect, Trend)]
+
+
+def largest_first(effect: Grouping) -> tuple[bool, int]:
+    """Order effects by size, with trends last."""
+    return isinstance(effect, Trend), -effect.size

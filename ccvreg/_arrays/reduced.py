@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, Trend
 from ccvreg._arrays.kernels import spans
 from ccvreg._arrays.matrices import inverse_root
 from ccvreg._common.memory import available_memory
@@ -39,7 +39,9 @@ class Reduced:
         self, eliminated: Grouping | None, others: Sequence[Grouping], weights: Array | None
     ) -> None:
         self._others, self._weights = others, weights
-        self.level_weights = np.concatenate([np.bincount(e.codes, weights, e.size) for e in others])
+        self.level_weights = np.concatenate(
+            [np.bincount(e.codes, e.times(e.times(weights)), e.size) for e in others]
+        )
         self.size = len(self.level_weights)
         self.link: Any = np.zeros((0, self.size))
         """The weight that each level of `eliminated` shares with each other level."""
@@ -50,6 +52,8 @@ class Reduced:
             else:
                 self.link = sparse.hstack(list(map(sparse.csr_matrix, parts)), format="csr")
         self.weight_sum = self.link @ (np.arange(self.size) < others[0].size).astype(float)
+        if eliminated is not None and isinstance(others[0], Trend):
+            self.weight_sum = np.bincount(eliminated.codes, weights, eliminated.size) * 1.0
 
     @cached_property
     def gram(self) -> Any:
@@ -171,7 +175,8 @@ def _factorised(matrix: Any, order: Array) -> _Map:
 def _crosstab(first: Grouping, second: Grouping, weights: Array | None) -> Any:
     """Return the weight in each pair of levels: an array if most pairs could occur, else sparse."""
     n_rows, shape = len(first.codes), (first.size, second.size)
-    values = np.ones(n_rows) if weights is None else weights
+    values = first.times(second.times(weights))
+    values = np.ones(n_rows) if values is None else values
     if first.size * second.size <= 3 * n_rows:
         cells = first.codes * second.size
         cells += second.codes

@@ -30,6 +30,9 @@ _ELSEWHERE = {
     "vcov": "Did you mean 'cov_type'?",
     "weights": "Weights go to ccvreg.wls(formula, data, weights=...).",
     "fixed_effects": "It changes the fit, so give it to the model.",
+    "subpopulation": "It changes the fit, so give it to the model.",
+    "strata": "Did you mean 'sampling_strata' or 'assignment_strata'?",
+    "fpc": "Did you mean 'population_clusters'?",
     "cov_type": "Give it to fit().",
     "cov_kwds": "Give it to fit().",
 }

@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ccvreg._common import options
 from ccvreg._common.options import canonical
+from ccvreg._design.surveys.strata import SampledStrata
 from ccvreg._notes import warn
 from ccvreg._storage import storable
 from ccvreg.exceptions import DataWarning, InputError
@@ -18,8 +21,11 @@ DESIGN = (
     "assignment_strata",
     "attributes",
     "time",
+    "sampling_strata",
     *FRACTIONS,
 )
+OF_MODEL = (*DESIGN, "fixed_effects", "subpopulation")
+"""With those that change the fit, and so cannot wait for ``fit``."""
 MAX_GROUPS = 8
 
 _OPTIMIZER = ("disp", "maxiter", "start_params")
@@ -35,6 +41,8 @@ class Sampling:
     q: float = 1.0
     p_given: bool = False
     q_given: bool = False
+    population: int | None = None
+    """The number of clusters in the population, if q came from that."""
 
 
 def split_options(
@@ -43,6 +51,7 @@ def split_options(
     use_t: bool | None,
     keywords: Mapping[str, Any],
     has_groups: bool,
+    is_survey: bool = False,
 ) -> tuple[str, dict[str, Any], dict[str, Any], bool | None]:
     """Sort the arguments of ``fit`` into cov_type, design arguments, options and use_t."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
@@ -59,6 +68,8 @@ def split_options(
     design = {name: given.pop(name) for name in DESIGN if name in given}
     if cov_type is None:
         cov_type = "cluster" if has_groups or "groups" in design else "nonrobust"
+        if is_survey or "sampling_strata" in design or is_by_stratum(design):
+            cov_type = "survey"
         if design or cov_kwds:
             warn(f"Options were given without a cov_type, so {cov_type!r} is used.", DataWarning)
     return cov_type, design, given, None if use_t is None else options.flag("use_t", use_t)
@@ -78,19 +89,35 @@ def units_need_clusters(name: str) -> InputError:
     )
 
 
+def is_by_stratum(given: Mapping[str, Any]) -> bool:
+    """Tell whether ``population_clusters`` is a variable, and not one number."""
+    value: Any = given.get("population_clusters")
+    return isinstance(value, str) or (hasattr(value, "__len__") and np.ndim(value) > 0)
+
+
 def merge_fractions(base: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the fractions in `given`, and lay them over `base`. Either form of q replaces both."""
     checks = (options.fraction, options.whole(1, 10**18), options.fraction)
+    replaced = FRACTIONS[:2] if given.keys() & FRACTIONS[:2] else ()
+    if is_by_stratum(given):
+        if "cluster_fraction" in given:
+            raise InputError("Give cluster_fraction or population_clusters, not both.")
+        given = {name: value for name, value in given.items() if name not in replaced}
     new = {n: check(n, given[n]) for n, check in zip(FRACTIONS, checks, strict=True) if n in given}
-    replaced = FRACTIONS[:2] if new.keys() & FRACTIONS[:2] else ()
     return {name: value for name, value in base.items() if name not in replaced} | new
 
 
-def sampling(fractions: Mapping[str, Any], cluster_counts: Mapping[str, int]) -> Sampling:
-    """Turn checked fractions into p and q."""
+def sampling(
+    fractions: Mapping[str, Any],
+    cluster_counts: Mapping[str, int],
+    survey: SampledStrata | None = None,
+) -> Sampling:
+    """Turn checked fractions into p and q. Where strata differ in q, the least is the safe one."""
     q, population, p = (fractions.get(name) for name in FRACTIONS)
+    if survey is not None and survey.population is not None:
+        q = max(float((survey.sampled / survey.population).min()), 1e-12)
     if population is not None and len(cluster_counts) == 1:
-        (sampled,) = cluster_counts.values()
+        (sampled,) = cluster_counts.values() if survey is None else [survey.n_sampled]
         if population < sampled:
             raise InputError(
                 f"population_clusters must be at least the {sampled:,} clusters in the sample, "
@@ -102,4 +129,4 @@ def sampling(fractions: Mapping[str, Any], cluster_counts: Mapping[str, int]) ->
                 f"{sampled:,} sampled clusters make q = {sampled / population:.4g}. Give only one."
             )
         q = sampled / population
-    return Sampling(p or 1.0, q or 1.0, p is not None, q is not None)
+    return Sampling(p or 1.0, q or 1.0, p is not None, q is not None, population)

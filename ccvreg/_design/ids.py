@@ -77,7 +77,8 @@ def cross(name: str, parts: Sequence[Grouping]) -> Grouping:
         codes, used = compact(codes * (part.size + 1) + part.codes + 1, size * (part.size + 1))
         size = len(used)
     rows = representatives(codes, size)
-    tuples = zip(*(part.labels[part.codes[rows]] for part in parts), strict=True)
+    labels = (part.labels[part.codes[rows]] for part in parts)
+    tuples = zip(*(v.tolist() if v.dtype.kind in "iubU" else v for v in labels), strict=True)
     missing = np.any([part.codes < 0 for part in parts], axis=0)
     return Grouping(name, np.where(missing, -1, codes), np.fromiter(tuples, object, size))
 

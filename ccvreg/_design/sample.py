@@ -14,10 +14,11 @@ from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.options import canonical, reject_unknown
 from ccvreg._common.snapshot import snapshot
 from ccvreg._common.types import Array
-from ccvreg._design.arguments import DESIGN
+from ccvreg._design.arguments import OF_MODEL
 from ccvreg._design.columns import is_categorical
 from ccvreg._design.rows import RowMap, from_polars
 from ccvreg._design.spec import Design
+from ccvreg._design.surveys.drawn import read_subpopulation, subpopulation_note
 from ccvreg._design.terms import Term
 from ccvreg._notes import Note, counted, listing
 from ccvreg._storage import storable
@@ -54,7 +55,7 @@ class Sample:
     def read(cls, rows: RowMap, arguments: Mapping[str, Any], takes: Takes, drop: bool) -> Sample:
         """Read a model's arguments. Leave out rows of zero weight and, if `drop`, without ids."""
         given = canonical(arguments)
-        valid = (*DESIGN, "fixed_effects", *takes.numbers)
+        valid = (*OF_MODEL, *takes.numbers)
         reject_unknown(given, valid, "The model")
         if rows.size == 0:
             raise InputError("The data have no rows. Check the file, the filter or subset=.")
@@ -63,7 +64,16 @@ class Sample:
             name: read_numbers(given[name], name, rows) for name in takes.numbers if name in given
         }
         weights = numbers.pop("weights", ("", None))[1]
-        return cls(rows, design, weights, numbers=numbers)._valid(drop)
+        sample = cls(rows, design, weights, numbers=numbers)
+        if "subpopulation" in given:
+            sample = sample._within(*read_subpopulation(given["subpopulation"], rows))
+        return sample._valid(drop)
+
+    def _within(self, name: str, inside: Array) -> Sample:
+        """Keep the rows of a subpopulation."""
+        note = subpopulation_note(name, inside.sum(), len(inside))
+        design = replace(self.design, drawn=replace(self.design.drawn, subpopulation=name))
+        return replace(self, design=design.noting(note)).keep(inside, complete=False)
 
     def absorbing(self, names: list[str], drop: bool) -> Sample:
         return replace(self, design=self.design.absorbing(names, self.rows))._valid(drop)
@@ -115,9 +125,9 @@ class Sample:
                 "or use ccvreg.lazy.ols."
             )
 
-    def keep(self, mask: Array | None) -> Sample:
-        """Keep the rows that `mask` marks, or lists by position."""
-        design = self.design.restrict(mask)
+    def keep(self, mask: Array | None, complete: bool = True) -> Sample:
+        """Keep the rows that `mask` marks, or lists by position. Their ids may be `complete`."""
+        design = self.design.restrict(mask, complete)
         if mask is None:
             return replace(self, design=design)
         weights = None if self.weights is None else self.weights[mask]

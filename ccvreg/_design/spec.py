@@ -4,23 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, Trend
 from ccvreg._common.types import Array
 from ccvreg._design import ids
-from ccvreg._design.arguments import MAX_GROUPS, effects_need_clusters, merge_fractions
+from ccvreg._design.arguments import (
+    MAX_GROUPS,
+    effects_need_clusters,
+    is_by_stratum,
+    merge_fractions,
+)
 from ccvreg._design.attributes import Attributes
 from ccvreg._design.rows import RowMap
+from ccvreg._design.surveys.drawn import Drawn, on_source
+from ccvreg._design.surveys.strata import SampledStrata, restart_in, restart_note
+from ccvreg._design.terms import split_trend
 from ccvreg._notes import Note, counted, listing
 from ccvreg._storage import storable
 from ccvreg.exceptions import InputError
 
-_IDS = ("groups", "assignment", "assignment_strata", "time")
+_IDS = ("groups", "assignment", "assignment_strata", "time", "sampling_strata")
 
 
 @storable
@@ -38,10 +47,14 @@ class Design:
     """What was done to the data."""
     assignment_strata: Grouping | None = None
     attributes: Attributes | None = None
+    sampling_strata: Grouping | None = None
+    drawn: Drawn = field(default_factory=Drawn)
+    """The survey, with the rows that were left out."""
 
     @property
     def groupings(self) -> list[Grouping]:
         every = (*self.groups, self.assignment, self.assignment_strata, self.time, *self.absorbed)
+        every += (self.sampling_strata,)
         return list({id(each): each for each in every if each is not None}.values())
 
     @property
@@ -51,6 +64,7 @@ class Design:
     def differs_only_in_sampling(self, other: Design) -> bool:
         """Tell whether both were laid over one design by arguments that leave its sums alone."""
         same = all(getattr(self, name) is getattr(other, name) for name in _IDS)
+        same = same and self.drawn.population is other.drawn.population
         return same and self.attributes is other.attributes and self.treatment == other.treatment
 
     def noting(self, *notes: Note) -> Design:
@@ -64,14 +78,16 @@ class Design:
         names = listing(dict.fromkeys(each.name for each in faulty), conjunction="or")
         return np.any([each.codes < 0 for each in faulty], axis=0), names
 
-    def restrict(self, mask: Array | None) -> Design:
-        """Keep the rows in `mask`, and count the levels anew."""
-        new = {id(each): ids.restrict(each, mask) for each in self.groupings}
+    def restrict(self, mask: Array | None, complete: bool = True) -> Design:
+        """Keep the rows in `mask`. If their ids are `complete`, count the levels anew."""
+        cut: Any = ids.restrict if complete else Grouping.take
+        new = {id(each): cut(each, mask) for each in self.groupings}
         return replace(
             self,
             groups=tuple(new[id(each)] for each in self.groups),
             assignment=new.get(id(self.assignment)),
             assignment_strata=new.get(id(self.assignment_strata)),
+            sampling_strata=new.get(id(self.sampling_strata)),
             attributes=self.attributes and self.attributes.restrict(mask),
             time=new.get(id(self.time)),
             absorbed=tuple(new[id(each)] for each in self.absorbed),
@@ -91,16 +107,56 @@ class Design:
                 _same_as(a)(b) for a, b in combinations(changes["groups"], 2)
             ):
                 raise InputError("groups lists the same clusters more than once. Give each once.")
-        for name in given.keys() & {"assignment", "assignment_strata"}:
-            parts = read_ids(given[name], name, rows)
-            changes[name] = ids.cross(" × ".join(part.name for part in parts), parts)
+        for name in given.keys() & {"assignment", "assignment_strata", "sampling_strata"}:
+            changes[name] = _combinations(given[name], name, rows)
         if "attributes" in given:
             changes["attributes"] = Attributes.read(given["attributes"], rows)
         if "time" in given:
             changes["time"] = ids.factorize(*rows.column(given["time"], "time"), always_sort=True)
         if "treatment" in given:
             changes["treatment"] = treatment_names(given["treatment"])
-        return replace(self, **changes)
+        design = replace(self, **changes)._surveyed(given, rows)
+        # Other clusters than the survey's own are meant as they are.
+        if "sampling_strata" in given or ("groups" in given and not self.groups):
+            return design._within_strata()
+        return design
+
+    def _surveyed(self, given: Mapping[str, Any], rows: RowMap) -> Design:
+        """Read the survey's variables among those `given` on all the rows."""
+        drawn = self.drawn
+        if "groups" in given:
+            read = partial(_combinations, given["groups"], "groups")
+            one_way = len(self.groups) == 1
+            drawn = replace(
+                drawn, clusters=drawn.ids(self.groups[0], rows, read) if one_way else None
+            )
+        if "sampling_strata" in given and self.sampling_strata:
+            read = partial(_combinations, given["sampling_strata"], "sampling_strata")
+            drawn = replace(drawn, strata=drawn.ids(self.sampling_strata, rows, read))
+        if is_by_stratum(given):
+            drawn = drawn.with_population(given["population_clusters"], rows)
+        elif given.keys() & {"cluster_fraction", "population_clusters"}:
+            drawn = replace(drawn, population=None)
+        return replace(self, drawn=drawn)
+
+    def _within_strata(self) -> Design:
+        """Tell apart the clusters of different strata that have one id."""
+        strata, drawn = self.sampling_strata, self.drawn
+        if not (strata and len(self.groups) == 1):
+            return self
+        (groups,) = self.groups
+        whole = drawn.clusters and drawn.strata
+        if not restart_in(*(drawn.clusters, drawn.strata) if whole else (groups, strata)):  # type: ignore[arg-type]
+            return self
+        crossed = ids.cross(f"{strata.name}^{groups.name}", [strata, groups])
+        return replace(self, groups=(crossed,)).noting(restart_note(groups.name, strata.name))
+
+    def survey(self, rows: RowMap) -> SampledStrata:
+        """Count the strata and clusters of the survey that the `rows` in use come from."""
+        drawn = self.drawn
+        if self.groups and not drawn.clusters:  # They were not read from the caller's rows.
+            drawn = replace(drawn, clusters=on_source(self.groups[0], rows))
+        return drawn.count(rows)
 
     def absorbing(self, fixed_effects: Any, rows: RowMap) -> Design:
         """Add the effects to absorb: True, or variables given as for groups."""
@@ -112,11 +168,17 @@ class Design:
             items = [fixed_effects] if isinstance(fixed_effects, str) else fixed_effects
             named = isinstance(items, list | tuple) and len(items) < min(rows.size, 50)
             if named and all(isinstance(item, str) for item in items):
-                effects = tuple(named_effect(item, rows) for item in items)
+                effects = tuple(each for item in items for each in named_effects(item, rows))
             else:
                 effects = tuple(read_ids(items, "fixed_effects", rows))
         absorbed = list(self.absorbed)
+        strata = self.sampling_strata
         for effect in effects:
+            whole = f"{strata.name}^{effect.name}" if strata else ""
+            if self.groups and self.groups[0].name == whole.partition("[")[0]:
+                own = self.groups[0]
+                codes = np.where(effect.codes < 0, -1, own.codes)
+                effect = replace(effect, name=whole, codes=codes, labels=own.labels)
             if not any(map(_same_as(effect), absorbed)):
                 twin = next(filter(_same_as(effect), self.groups), None)
                 absorbed.append(twin if twin and twin.name == effect.name else effect)
@@ -139,7 +201,17 @@ class Design:
 
 
 def _same_as(grouping: Grouping) -> Callable[[Grouping], bool]:
-    return lambda other: other.size == grouping.size and np.array_equal(other.codes, grouping.codes)
+    def same(other: Grouping) -> bool:
+        if isinstance(other, Trend) or isinstance(grouping, Trend):
+            return other.name == grouping.name
+        return other.size == grouping.size and np.array_equal(other.codes, grouping.codes)
+
+    return same
+
+
+def _combinations(value: Any, what: str, rows: RowMap) -> Grouping:
+    parts = read_ids(value, what, rows)
+    return ids.cross(" × ".join(part.name for part in parts), parts)
 
 
 def effect_parts(effect: str) -> tuple[str, ...]:
@@ -151,6 +223,30 @@ def named_effect(name: str, rows: RowMap, what: str = "fixed_effects") -> Groupi
     """Read a column, or the combinations of several written ``a^b`` or ``a:b``."""
     parts = (name,) if rows.has(name) else effect_parts(name)
     return ids.cross(name, [ids.factorize(*rows.column(p, what)) for p in parts])
+
+
+def named_effects(name: str, rows: RowMap) -> list[Grouping]:
+    """Read an effect. ``state[year]`` is one for each state, and then each one's slope on year."""
+    levels, slopes = (name, []) if rows.has(name) else split_trend(name)
+    effect = named_effect(levels, rows)
+    found, table = [effect], np.empty((rows.size, len(slopes)), order="F")
+    for j, slope in enumerate(slopes):
+        table[:, j] = _as_numbers(slope, pd.Series(rows.column(slope, "fixed_effects")[1]))
+        codes = np.where(np.isfinite(table[:, j]), effect.codes, -1)
+        own = f"{levels}[{', '.join(slopes[: j + 1])}]"
+        found.append(Trend(own, codes, effect.labels, table[:, : j + 1]))
+    return found
+
+
+def _as_numbers(name: str, values: pd.Series) -> Array:
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return np.where(values.isna(), np.nan, values.array.asi8)
+    if values.dtype.kind == "M":
+        values = (values - pd.Timestamp(0, tz=values.dt.tz)) / pd.Timedelta(days=1)
+    try:
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"A trend needs numbers or dates, but {name} has neither.") from error
 
 
 def read_ids(value: Any, what: str, rows: RowMap, most: int | None = None) -> list[Grouping]:

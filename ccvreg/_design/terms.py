@@ -56,8 +56,8 @@ def split_effects(formula: str) -> tuple[str, list[str]]:
     """Split ``y ~ w | state + year`` into the formula proper and the effects to absorb."""
     if re.search(r"[~+]\s*\(\s*[01]\s*\|", formula):
         raise InputError(
-            "Random effects, as in (1 | g), are not supported. To absorb fixed effects, write "
-            "'y ~ w | g'; to cluster, give groups='g'."
+            "Random effects, as in (1 | g), are not supported in a formula. Use "
+            "ccvreg.random_effects with groups='g'. To absorb fixed effects, write 'y ~ w | g'."
         )
     main, *rest = split_top(formula, "|")
     if not rest:
@@ -71,6 +71,19 @@ def split_effects(formula: str) -> tuple[str, list[str]]:
     if not all(effects):
         raise InputError("Name the effects to absorb after '|', as in 'y ~ w | state + year'.")
     return main, [effect for effect in effects if effect != "0"]
+
+
+def split_trend(effect: str) -> tuple[str, list[str]]:
+    """Split ``state[year]`` into the levels and the variables on which each has its own slope."""
+    if not (found := re.fullmatch(r"([^\[\]]+)\[(.*)\]", effect)):
+        return effect, []
+    slopes = [_effect_name(part) for part in split_top(found[2], ",")]
+    if "[" in found[2] or not all(slopes):
+        raise InputError(
+            f"Write trends as in {found[1].strip()}[year], which absorbs the levels too. For "
+            "slopes alone, put the interaction among the regressors, as in C(state):year."
+        )
+    return _effect_name(found[1].strip()), slopes
 
 
 def about_carets(formula: Any) -> str:

@@ -162,6 +162,8 @@ class Estimator(Method):
     """If it may be advised: its words in a methods paragraph, and the work that they cite."""
     uncorrected: bool = False
     """Whether it is CR0 or near it, and so too small when few clusters carry an estimate."""
+    refits: bool = False
+    """Whether it fits the whole model again on other clusters."""
     namesake: bool = False
     """Whether statsmodels has a type of this name, whose ``cov_kwds`` the results then hold."""
     native: bool = False

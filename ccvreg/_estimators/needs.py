@@ -117,6 +117,14 @@ def row_scores(sums: Sums, name: str) -> None:
         )
 
 
+def own_rows(sums: Sums, name: str) -> None:
+    if sums.whitening:
+        raise NotApplicableError(
+            f"{name} needs each row as it is, and {sums.family.name} mixes them. Use "
+            "cov_type='auto' or 'cluster', or fit with ccvreg.ols."
+        )
+
+
 def scores_by_arm(sums: Sums, name: str) -> None:
     if not sums.family.scores_by_arm:
         raise NotApplicableError(
@@ -128,8 +136,8 @@ def scores_by_arm(sums: Sums, name: str) -> None:
 LEVERAGE = (residual, one_way, refits, hat_blocks)
 """What ``leverage.within.Within`` needs."""
 
-DESIGN = (residual, one_way, treatment, scores_by_arm, intercept, identified_treatment)
+DESIGN = (residual, scores_by_arm, one_way, treatment, intercept, identified_treatment)
 """What ``design_based.common.design_based`` needs."""
 
-DOSE = (residual, one_way, rows, least_squares, intercept, linear_dose)
+DOSE = (residual, one_way, rows, least_squares, scores_by_arm, intercept, linear_dose)
 """What it needs for a continuous treatment."""

@@ -7,7 +7,7 @@ low rank. CR0 has mean tr Ω, and by Satterthwaite's rule (tr Ω)² / tr Ω² de
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -33,6 +33,10 @@ class Precision:
     def effective_clusters(self) -> int:
         """The count that warnings and the diagnosis give."""
         return 1 if self.count == 1 and self.alone[0] >= 0 else round(self.df + 1)
+
+    def in_strata(self, share: float) -> Precision:
+        """Return this with a `share` of its degrees of freedom, as centring in strata leaves."""
+        return replace(self, df=max(self.df * share, 1))
 
     def rejection_rate(self, critical: float, factor: float) -> float:
         """Return how often Wald / count exceeds `critical`, when the variance is CR0 · `factor`."""

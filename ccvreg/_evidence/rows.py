@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, without_trends
 from ccvreg._arrays.kernels import is_constant_within, representatives
 from ccvreg._common.types import Array
 from ccvreg._design import ids
@@ -47,7 +47,8 @@ class RowView(View):
     def declared(self) -> Iterator[Variable]:
         if (time := self._design.time) is not None:
             yield Variable(time.name, "time", key=time.codes)
-        yield from (Variable(each.name, "effect", key=each.codes) for each in self._design.absorbed)
+        effects = without_trends(self._design.absorbed)
+        yield from (Variable(each.name, "effect", key=each.codes) for each in effects)
 
     def columns(self) -> Iterator[Variable]:
         known = {each.name for each in (self._design.groups[0], self._units) if each}

@@ -18,6 +18,7 @@ import numpy as np
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._families.responses import Response
+from ccvreg._notes import Note
 from ccvreg._storage import storable
 
 
@@ -44,6 +45,8 @@ class Data:
     max_iterations: int = 100
     instruments: Any = None
     """For a model with instruments: see ``instruments.py``."""
+    dependence: Any = None
+    """For generalised least squares, what is known of the errors: see ``generalised/``."""
 
 
 @storable
@@ -72,6 +75,15 @@ class Regression:
         """[K]. The squared lengths of the rows of `basis`: the diagonal of the inverse of X'WX."""
         return np.einsum("kr,kr->k", self.basis, self.basis)
 
+    def explained_within(self) -> float:
+        """Return the sum of squares that the slopes explain, once the effects are absorbed."""
+        slopes = [j for j, name in enumerate(self.names) if name not in ("Intercept", "const")]
+        scale = np.sqrt(np.where(self.lengths > 0, self.lengths, 1))[slopes]
+        move = np.linalg.lstsq(
+            self.basis[slopes] / scale[:, None], self.params[slopes] / scale, 1e-13
+        )
+        return float(move[0] @ move[0])
+
     def estimable(self, contrasts: Array) -> Array:
         """Tell for each row of `contrasts` [q, K] whether the data determine it."""
         leak = np.abs(contrasts @ self.null)
@@ -96,6 +108,33 @@ class Working:
     likelihood: Likelihood | None = None
     stages: Any = None
     """The `Stages` of a model with instruments."""
+    whitening: Whitening | None = None
+
+
+class Whitening(ABC):
+    """How generalised least squares mixed the rows of each of its `groups` to get its own."""
+
+    groups: tuple[Grouping, ...]
+    description: str
+    """A sentence on the errors' covariance, as it was estimated."""
+    notes: tuple[Note, ...] = ()
+    resid: Array
+    """[N]. The residuals before mixing."""
+    basis: Array
+    """That of the fit, with the rows of the effects' columns."""
+    nested: tuple[Grouping, ...] = ()
+    """The absorbed effects that were projected out within groups. The others are among x."""
+    scale: float | None = None
+    """The variance of a mixed row, if the model states it."""
+    refitter: Refitter | None = None
+    """If the covariance has too many parameters to be held at its estimate."""
+
+    def eigenrows(self, working: Working) -> tuple[Array, Array, Array] | None:
+        """Return the mixed (x, û) [n, r + 1] along the covariance's eigenvectors, if it can.
+
+        With them come the eigenvalues [n], and for each a row of the fit that is in its group.
+        """
+        return None
 
 
 class Refitter(ABC):

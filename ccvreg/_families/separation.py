@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, without_trends
 from ccvreg._common.types import Array
 from ccvreg._families.base import Separated
 
@@ -27,7 +27,7 @@ def by_levels(sides: Array, effects: Sequence[Grouping]) -> None:
     kept, signs, names, changed = np.ones(len(sides)), sides.astype(float), {}, True
     while changed:
         changed = False
-        for effect in effects:
+        for effect in without_trends(effects):
             count = np.bincount(effect.codes, kept, effect.size)
             pure = (np.abs(np.bincount(effect.codes, signs, effect.size)) == count) & (count > 0)
             if pure.any():

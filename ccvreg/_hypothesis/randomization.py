@@ -100,7 +100,7 @@ def _at_most_one_way(sums: Sums, name: str) -> None:
 RANDOMIZATION = Test(
     "randomization",
     randomization,
-    needs=(residual_left, _at_most_one_way, needs.refits, needs.row_scores),
+    needs=(residual_left, _at_most_one_way, needs.refits, needs.row_scores, needs.own_rows),
     options={
         "n_draws": options.whole(2),
         "rng": options.seed,

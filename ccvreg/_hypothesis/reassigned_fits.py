@@ -7,7 +7,7 @@ clusters are reassigned, a draw needs only each one's cross-products of those un
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -58,7 +58,7 @@ def refitter(
             return partial(_from_sums, solve, grams, q, outcomes.shape[1]), numbers / size / 4
     order = stable_order(by, int(by.max()) + 1)
     values = np.column_stack([sums.rows.x, sums.rows.resid])[order]
-    effects = [replace(each, codes=each.codes[order]) for each in sums.rows.absorbed]
+    effects = [each.take(order) for each in sums.rows.absorbed]
     rows = _Rows(
         scheme.unit[order],
         scheme.period[order],

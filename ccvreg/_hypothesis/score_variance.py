@@ -10,12 +10,10 @@ Both factors count every parameter, so absorbed effects give what dummies give. 
 in the letters of ``_sums.base``.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ccvreg._arrays.absorb import absorb, is_iterative
-from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.grouping import Grouping, Trend, is_nested
 from ccvreg._arrays.kernels import WORK_SIZE, compact, group_sum, representatives, spans
 from ccvreg._common.options import DEFAULT_SEED
 from ccvreg._common.types import Array
@@ -118,10 +116,12 @@ class _Effects:
         for effect in rows.absorbed:
             codes, used = compact(codes * effect.size + effect.codes, size * effect.size)
             size = len(used)
+        if any(isinstance(effect, Trend) for effect in rows.absorbed):  # Each row is its own set.
+            codes, size = np.argsort(np.argsort(codes, kind="stable")), len(codes)
         first = representatives(codes, size)
         self.fine = fine[first]  # Ascending.
         self.starts = np.flatnonzero(np.diff(self.fine, prepend=-1))
-        self.effects = [replace(effect, codes=effect.codes[first]) for effect in rows.absorbed]
+        self.effects = [effect.take(first) for effect in rows.absorbed]
         self.weights, self.z = np.bincount(codes, weights), np.bincount(codes, z)
         self.resid = np.bincount(codes, rows.weighted_resid) / self.weights
 

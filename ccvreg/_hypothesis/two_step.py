@@ -3,17 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
+from ccvreg._arrays.kernels import spans
+from ccvreg._arrays.matrices import square_root
+from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.compress import compress_clusters
 from ccvreg._estimators.leverage.refits import refit_each
-from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
+from ccvreg._estimators.leverage.within import Within
 from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
 from ccvreg._hypothesis.result import ClusterTest, Student
 from ccvreg._notes import Note, listing
 from ccvreg._sums.base import Sums, split_directions
-from ccvreg.exceptions import FewClustersWarning, NotApplicableError
+from ccvreg.exceptions import AssumptionWarning, FewClustersWarning, NotApplicableError
+
+_FEW_ROWS = 10
 
 
 def ibragimov_mueller(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
@@ -61,62 +67,103 @@ def _separate_fits(within: Within, target: Array) -> tuple[Array, Array]:
     return moves, identified
 
 
+class _FirstStep:
+    """Each cluster's effect, from least squares within clusters with common slopes.
+
+    `effects` [G] are departures from the fit, and `traits` [G, L] the cluster-level regressors.
+    """
+
+    def __init__(self, sums: Sums, hypothesis: Hypothesis, test: str) -> None:
+        self.within = within = Within(sums)
+        clusters, fit = within.clusters, sums.fit
+        x_total, resid_total = within.totals(test)
+        self.constant, self.varying = split_directions(x_total, clusters.weight_sum)
+        involved = np.flatnonzero(hypothesis.contrast)
+        loadings = fit.basis[involved]
+        between = np.linalg.norm(loadings @ self.constant[: within.rank], axis=1)
+        if (inside := involved[between <= 1e-6 * np.linalg.norm(loadings, axis=1)]).size:
+            raise NotApplicableError(
+                f"{test} is for regressors that are constant within clusters, unlike "
+                f"{listing(fit.names[j] for j in inside)}. Use method='ibragimov-mueller'."
+            )
+        self.df = clusters.size - self.constant.shape[1]
+        if self.df < 1:
+            raise NotApplicableError(
+                f"{test} needs more clusters than the {self.constant.shape[1]:,} cluster-level "
+                "regressors."
+            )
+        x_mean = x_total / clusters.weight_sum[:, None]
+        self.moving, self.traits = x_mean @ self.varying, x_mean @ self.constant
+        self.gram = (
+            np.eye(self.moving.shape[1]) - (self.moving.T * clusters.weight_sum) @ self.moving
+        )
+        self.slopes = np.linalg.solve(self.gram, -self.moving.T @ resid_total)
+        self.effects = resid_total / clusters.weight_sum - self.moving @ self.slopes
+        target = hypothesis.contrast @ fit.basis
+        self.target = target @ self.constant[: within.rank]
+        self.move = target @ (self.varying @ self.slopes)[: within.rank]
+
+    def residuals(self) -> Array:
+        """Return those of the rows [N]."""
+        within, change = self.within, self.varying @ self.slopes
+        resid = within.rows.resid - within.x @ change[: within.rank] - self.effects[within.codes]
+        for rows in spans(len(resid), len(change)) if within.crossed else ():
+            columns = within.expansion.columns(np.arange(rows.start, rows.stop))
+            resid[rows] -= columns @ change[within.rank :]
+        return resid
+
+
 def donald_lang(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
     """Estimate an effect per cluster, and regress those on the cluster-level regressors.
 
     This is the between estimator of Donald and Lang (2007), with equal weights on clusters.
     """
-    within = Within(sums)
-    clusters, fit = within.clusters, sums.fit
-    x_total, resid_total = _totals(within)
-    constant, varying = split_directions(x_total, clusters.weight_sum)
-    involved = np.flatnonzero(hypothesis.contrast)
-    loadings = fit.basis[involved]
-    between = np.linalg.norm(loadings @ constant[: within.rank], axis=1)
-    if (inside := involved[between <= 1e-6 * np.linalg.norm(loadings, axis=1)]).size:
-        raise NotApplicableError(
-            "The Donald-Lang test is for regressors that are constant within clusters, unlike "
-            f"{listing(fit.names[j] for j in inside)}. Use method='ibragimov-mueller'."
-        )
-    df = clusters.size - constant.shape[1]
-    if df < 1:
-        raise NotApplicableError(
-            f"The Donald-Lang test needs more clusters than the {constant.shape[1]:,} "
-            "cluster-level regressors."
-        )
-    x_mean, resid_mean = x_total / clusters.weight_sum[:, None], resid_total / clusters.weight_sum
-    moving = x_mean @ varying
-    within_gram = np.eye(varying.shape[1]) - (moving.T * clusters.weight_sum) @ moving
-    first = np.linalg.solve(within_gram, -moving.T @ resid_total)
-    effects, traits = resid_mean - moving @ first, x_mean @ constant
-    projector = np.linalg.pinv(traits)
-    second = projector @ effects
-    spread = np.linalg.norm(effects - traits @ second) / np.sqrt(df)
-
-    target = hypothesis.contrast @ fit.basis
-    move = target @ (varying @ first + constant @ second)[: within.rank]
-    error = spread * np.linalg.norm(target @ constant[: within.rank] @ projector)
-    method = f"Donald-Lang test on {clusters.size:,} cluster effects"
-    return _t_test(sums, hypothesis, method, move, error, df, [])
+    first = _FirstStep(sums, hypothesis, "The Donald-Lang test")
+    projector = np.linalg.pinv(first.traits)
+    second = projector @ first.effects
+    spread = np.linalg.norm(first.effects - first.traits @ second) / np.sqrt(first.df)
+    error = spread * np.linalg.norm(first.target @ projector)
+    method = f"Donald-Lang test on {sums.clusters.size:,} cluster effects"
+    return _t_test(
+        sums, hypothesis, method, first.move + first.target @ second, error, first.df, []
+    )
 
 
-def _totals(within: Within) -> tuple[Array, Array]:
-    """Return Σ ω x [G, p], with the absorbed effects among the columns, and Σ ω û [G]."""
-    clusters = within.clusters
-    if not within.has_rows:
-        return clusters.x_total, clusters.scores @ within.constant * np.sqrt(
-            clusters.weight_sum.sum()
-        )
-    resid_total = np.bincount(within.codes, within.rows.weighted_resid, clusters.size)
-    if not within.crossed:
-        return clusters.x_total, resid_total
-    if not within.expandable:
+def minimum_distance(sums: Sums, hypothesis: Hypothesis, *, scale: bool = True) -> ClusterTest:
+    """Weigh the clusters' effects by their precision in that regression (Wooldridge, 2003).
+
+    Its own error assumes that clusters share no shock. With `scale` it is multiplied by the root
+    of χ² / (G - L), which makes t(G - L) exact under that assumption, and allows for a shock.
+    """
+    first, clusters = _FirstStep(sums, hypothesis, "The minimum distance test"), sums.clusters
+    squares = np.bincount(clusters.codes, first.within.weights * first.residuals() ** 2)
+    if clusters.sizes[0] < 2 or not (squares > 1e-20 * sums.ssr).all():
         raise NotApplicableError(
-            f"The Donald-Lang test takes at most {MAX_LEVELS:,} absorbed levels, "
-            f"not {within.n_levels:,}. Use wild_bootstrap_test()."
+            "The minimum distance test needs residuals that vary within every cluster. Use "
+            "method='donald-lang'."
         )
-    extra = within.expansion.totals(within.codes, clusters.size, within.weights)
-    return np.hstack([clusters.x_total, extra]), resid_total
+    left = (clusters.sizes - 1) * (1 - len(first.slopes) / (clusters.sizes - 1).sum())
+    root = np.sqrt(clusters.weight_sum * left / squares)
+    # The slopes' error is common to the effects, so it joins the second step as a penalty.
+    count, width = first.traits.shape[1], len(first.slopes)
+    penalty = square_root(first.gram * left.sum() / squares.sum())
+    table = np.column_stack([first.traits, first.moving]) * root[:, None]
+    table = np.vstack([table, np.hstack([np.zeros((width, count)), penalty])])
+    outcome, projector = np.append(first.effects * root, np.zeros(width)), np.linalg.pinv(table)
+    distance = float(((outcome - table @ (projector @ outcome)) ** 2).sum())
+    loading = first.target @ projector[:count]
+    error = np.linalg.norm(loading) * (np.sqrt(distance / first.df) if scale else 1)
+
+    pvalue = stats.chi2.sf(distance, first.df)
+    text = f"The test that clusters share no shock has chi2({first.df:,}) = {distance:.4g}"
+    text += f", p = {pvalue:.3f}." if pvalue >= 0.001 else ", p < 0.001."
+    doubt = " It rejects, so prefer method='donald-lang'." * bool(pvalue < 0.05)
+    notes = [Note(text + doubt, AssumptionWarning if doubt else None)]
+    if clusters.sizes[0] < _FEW_ROWS:
+        text = f"The weights are noisy in clusters of under {_FEW_ROWS} rows, so it rejects more."
+        notes.append(Note(text, AssumptionWarning))
+    method = f"Minimum distance on {clusters.size:,} cluster effects{', scaled by its fit' * scale}"
+    return _t_test(sums, hypothesis, method, first.move + loading @ outcome, error, first.df, notes)
 
 
 def _t_test(
@@ -136,7 +183,7 @@ def _t_test(
 def _cluster_means(sums: Sums, name: str) -> None:
     if sums.clusters.has_effects:
         raise NotApplicableError(
-            "The Donald-Lang test is for regressors that are constant within clusters, and cluster "
+            "This test is for regressors that are constant within clusters, and cluster "
             "fixed effects leave none. Use wild_bootstrap_test(), or method='conley-taber'."
         )
     if not sums.fit.spans_constant:  # Only the constant's score is the sum of the residuals.
@@ -146,6 +193,11 @@ def _cluster_means(sums: Sums, name: str) -> None:
 IBRAGIMOV_MUELLER = Test(
     "ibragimov-mueller", ibragimov_mueller, needs=(*ON_CLUSTERS, needs.least_squares)
 )
-DONALD_LANG = Test(
-    "donald-lang", donald_lang, needs=(*ON_CLUSTERS, needs.least_squares, _cluster_means)
+_BETWEEN = (*ON_CLUSTERS, needs.least_squares, needs.own_rows, _cluster_means)
+DONALD_LANG = Test("donald-lang", donald_lang, needs=_BETWEEN)
+MINIMUM_DISTANCE = Test(
+    "minimum-distance",
+    minimum_distance,
+    needs=(*_BETWEEN, needs.rows),
+    options={"scale": options.flag},
 )

@@ -17,6 +17,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.arguments import DESIGN, Sampling
 from ccvreg._estimators import support
 from ccvreg._estimators.base import Estimate, Estimator, Method
+from ccvreg._estimators.leverage.within import between_df
 from ccvreg._evidence.levels import Level
 from ccvreg._families.base import Regression
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
@@ -50,7 +51,7 @@ def check_options(
         for name, value in options.canonical(given or {}).items()
         if value is not entry.ignores.get(name)
     }
-    valid, where = {**entry.options, "df": options.positive}, f"cov_type={entry.name!r}"
+    valid, where = {**entry.options, "df": _df}, f"cov_type={entry.name!r}"
     for name in given.keys() - valid.keys():
         if owners := [other.name for other in registry.ESTIMATORS if name in other.options]:
             raise UnknownOptionError(
@@ -66,6 +67,16 @@ def check_options(
     options.reject_unknown(given, (*valid, *others), where)
     options.reject_unknown(given, valid, where)
     return _checked(entry, given, valid, align)
+
+
+BETWEEN = "G-L"
+"""As ``df``: the clusters, less the regressors that are constant within them."""
+
+
+def _df(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value.upper().replace(" ", "").replace("−", "-") == BETWEEN:
+        return BETWEEN
+    return options.positive(name, value)
 
 
 def _checked(
@@ -134,6 +145,7 @@ class Analysis:
         entry = registry.estimator(cov_type)
         given = dict(check_options(entry, given, self.align))
         df = given.pop("df", None)
+        df = between_df(self.sums) if isinstance(df, str) else df
         if entry.design_based or entry.takes_sampling:
             given["sampling"] = sampling or self.sampling
         estimate = self.remembered(entry, given)
@@ -275,6 +287,14 @@ class Inference:
                 cov_types = [name for name in cov_types if registry.serves_any_family(name)]
             if sums.dose:
                 cov_types = ["robust", "cluster", "CCV-BC"][: 2 + design_based]
+            if sums.is_survey and len(sums.cluster_counts) < 2:
+                cov_types = ["robust", *["cluster"] * len(sums.cluster_counts), "survey"]
+            if sums.whitening:
+                cov_types = [
+                    "nonrobust",
+                    "cluster",
+                    *["CR2", "CR3"] * (len(sums.cluster_counts) < 2),
+                ]
             cov_types += [self.cov_type] * (not self.estimator.classical)
         if isinstance(cov_types, str):
             cov_types = [cov_types]

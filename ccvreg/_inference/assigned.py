@@ -1,6 +1,7 @@
 """The level at which a fit's treatment was assigned, where that is not the clusters given."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -8,14 +9,37 @@ from ccvreg._arrays.grouping import is_nested
 from ccvreg._common.types import Array
 from ccvreg._evidence.levels import Level, find_level, find_strata
 from ccvreg._evidence.paths import combined, is_set_in, sample_rows
+from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import DesignWarning, NotApplicableError
 
 _SMALL_STRATUM, _MANY_STRATA = 5, 10
 
 
 def better_level(sums: Sums, matrix: Array) -> Level | None:
-    """Return the level to cluster at for the contrasts `matrix`, if it is not the one given."""
+    """Return the level to cluster at for the contrasts `matrix`, if it is not the one given.
+
+    A survey's design stands, since it may be meant to describe, unless the term is a policy.
+    """
+    level = _level(sums, matrix)
+    return None if sums.is_survey and level and not level.period else level
+
+
+def coarser_than_survey(analysis: Any, matrix: Array) -> list[Note]:
+    """Warn of a term that is set at a level above a survey's strata."""
+    sums, level = analysis.sums, analysis.once(_level, matrix)
+    if not level or level.strata or level.groups.size == sums.survey.strata.size:
+        return []
+    name, term = level.groups.name, sums.fit.names[int(np.abs(matrix[0]).argmax())]
+    text = (
+        f"{describe_level(level, analysis.subject(term))}. Survey errors serve to describe the "
+        f"population; for the effect of a policy set by {name}, use groups={name!r} with "
+        "cov_type='CR2'."
+    )
+    return [Note(text, DesignWarning)]
+
+
+def _level(sums: Sums, matrix: Array) -> Level | None:
     if len(sums.cluster_counts) > 1:
         return None
     try:

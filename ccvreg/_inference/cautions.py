@@ -10,13 +10,15 @@ from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.precision import Precision, precision
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._inference.analysis import Inference
-from ccvreg._inference.assigned import describe_level
+from ccvreg._inference.assigned import coarser_than_survey, describe_level
 from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import DesignWarning, FewClustersWarning, NotApplicableError
 
 TOO_OFTEN = 0.095
 """A 5% test gets a warning if its predicted rate rounds to 10% or more."""
+
+_PER_PERIOD = 25
 
 _MAX_WORK = 2e7
 """The rows times regressors to spend on terms after the first."""
@@ -40,6 +42,12 @@ def describe_precision(sums: Sums, found: Precision) -> str:
     return f"about {counted(found.effective_clusters, 'effective cluster')}"
 
 
+def overfits(sums: Sums) -> bool:
+    """Tell whether GLS's weights follow the noise so closely that a sandwich is far too small."""
+    time = sums.rows.time if sums.whitening and sums.whitening.refitter else None
+    return time is not None and sums.whitening.groups[0].size < _PER_PERIOD * time.size  # type: ignore[union-attr]
+
+
 def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
     """Warn of weak instruments, a level that is too fine, and terms that too few clusters carry.
 
@@ -47,6 +55,13 @@ def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:
     """
     inference = inference.of_model
     own = [] if inference.verdict else inference.analysis.cautions(inference)
+    sums, entry = inference.analysis.sums, inference.estimator
+    if not inference.verdict and overfits(sums) and not entry.refits:
+        text = (
+            f"The errors' covariance is estimated from under {_PER_PERIOD} units for each period, "
+            "and fits their noise, so these errors are too small. Use cov_type='CR3' or 'auto'."
+        )
+        return [Note(text, FewClustersWarning)]
     return [*own, *_about_clusters(inference, chosen)]
 
 
@@ -79,7 +94,10 @@ def _about_clusters(inference: Inference, chosen: bool) -> list[Note]:
             f"can be far too small. Use groups={level.groups.name!r}, or cov_type='auto'."
         )
         return [Note(text, DesignWarning)]
-    if not (entry.uncorrected or inference.estimate.fell_back):
+    as_survey = sums.is_survey and "n_strata" in inference.estimate.details
+    if as_survey and (coarser := coarser_than_survey(analysis, units[0])):
+        return coarser
+    if not (sums.cluster_counts and (entry.uncorrected or inference.estimate.fell_back)):
         return []
     if (
         not level

@@ -7,6 +7,7 @@ from typing import Any
 from ccvreg._common.distributions import describe_distribution
 from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based.common import Q_ASSUMED
+from ccvreg._estimators.sandwich.survey import design_effects
 from ccvreg._families.base import Regression
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._notes import counted, listing
@@ -97,6 +98,18 @@ def coverage(inference: Inference) -> str:
     )
 
 
+def _design_effects(inference: Inference) -> str:
+    """Give a survey's design effects for the first few slopes."""
+    sums, names = inference.analysis.sums, inference.fit.names
+    if "n_strata" not in inference.estimate.details or inference.analysis.origin:
+        return ""
+    with suppress(NotApplicableError):
+        ratios = design_effects(sums, inference.estimate)
+        shown = [f"{ratios[j]:.2f} for {names[j]}" for j in sums.slopes or [0] if ratios[j] > 0]
+        return f"Design effect: {listing(shown, 4)}." * bool(shown)
+    return ""
+
+
 def own_notes(inference: Inference) -> list[str]:
     """Return the notes on a fit's own covariance. statsmodels' types get few or none."""
     analysis, estimate, name = inference.analysis, inference.estimate, inference.cov_type
@@ -108,7 +121,7 @@ def own_notes(inference: Inference) -> list[str]:
         sample(analysis.sums, bool(estimate.covered)),
         *(n.text for n in every if not n.warning),
     ]
-    second = [labelled(name, estimate.method), coverage(inference)]
+    second = [labelled(name, estimate.method), coverage(inference), _design_effects(inference)]
     if not inference.verdict:
         second.append(f"Distribution: {describe_distribution(inference.use_t, estimate.df)}.")
     out = [" ".join(first), " ".join(filter(None, second))]

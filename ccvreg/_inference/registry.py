@@ -6,17 +6,21 @@ from ccvreg._estimators.base import Estimator
 from ccvreg._estimators.design_based import ca, ccv, ccv_bc, tscb
 from ccvreg._estimators.leverage import cr3, pairs_bootstrap
 from ccvreg._estimators.leverage.bias_reduced import cr2
+from ccvreg._estimators.modelled import moulton, stock_watson
 from ccvreg._estimators.sandwich import (
     classical,
     cluster,
     conley,
     driscoll_kraay,
+    dyadic,
     from_statsmodels,
+    survey,
     thompson,
     wild_bootstrap,
 )
 from ccvreg._families import conditional, glm, instruments, least_squares
 from ccvreg._families.base import Family
+from ccvreg._families.generalised import autoregressive, fitted, random_effects, unrestricted
 from ccvreg._hypothesis import percentile_t, randomization, two_step, wild
 from ccvreg._hypothesis.base import Test
 from ccvreg._hypothesis.few_treated import conley_taber
@@ -30,6 +34,11 @@ FAMILIES: tuple[Family, ...] = (
     instruments.TWO_STAGE,
     instruments.LIML,
     instruments.GMM,
+    random_effects.RANDOM_EFFECTS,
+    autoregressive.AUTOREGRESSIVE,
+    unrestricted.UNRESTRICTED,
+    fitted.MIXED,
+    fitted.GEE,
 )
 
 ESTIMATORS: tuple[Estimator, ...] = (
@@ -45,6 +54,10 @@ ESTIMATORS: tuple[Estimator, ...] = (
     conley.CONLEY,
     driscoll_kraay.DRISCOLL_KRAAY,
     thompson.THOMPSON,
+    survey.SURVEY,
+    dyadic.DYADIC,
+    stock_watson.STOCK_WATSON,
+    moulton.MOULTON,
     ccv.CCV,
     tscb.TSCB,
     ccv_bc.CCV_BC,
@@ -61,6 +74,7 @@ TESTS: tuple[Test, ...] = (
     percentile_t.PERCENTILE_T,
     two_step.IBRAGIMOV_MUELLER,
     two_step.DONALD_LANG,
+    two_step.MINIMUM_DISTANCE,
     conley_taber.CONLEY_TABER,
     conley_taber.FERMAN_PINTO,
     randomization.RANDOMIZATION,

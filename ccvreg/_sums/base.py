@@ -30,13 +30,15 @@ from typing import Any
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.grouping import Grouping, is_nested, without_trends
 from ccvreg._arrays.kernels import arms_present, compact, group_sum, representatives, stable_order
 from ccvreg._common.types import Array
+from ccvreg._design.arguments import Sampling, sampling
 from ccvreg._design.attributes import Attributes
+from ccvreg._design.surveys.strata import SampledStrata
 from ccvreg._design.treatment import Dose, Treatment
 from ccvreg._evidence.base import Evidence
-from ccvreg._families.base import Family, Likelihood, Refitter, Regression
+from ccvreg._families.base import Family, Likelihood, Refitter, Regression, Whitening
 from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import NotApplicableError
 
@@ -94,7 +96,9 @@ class Halves:
 
 def count_params(fit: Regression, absorbed: Sequence[Grouping], groups: Sequence[Grouping]) -> int:
     """Count parameters for CR1 as fixest does: effects nested in clusters are left out."""
-    nested = [e for e in absorbed if any(is_nested(e, clusters) for clusters in groups)]
+    nested = [
+        e for e in without_trends(absorbed) if any(is_nested(e, clusters) for clusters in groups)
+    ]
     return round(fit.n_rows - fit.df_resid) - sum(effect.size - 1 for effect in nested)
 
 
@@ -340,7 +344,21 @@ class Sums(ABC):
     """If the model was fitted by iteration."""
     stages: Any = None
     """If it has instruments."""
+    whitening: Whitening | None = None
+    """If it is generalised least squares."""
     has_rows = False
+    is_survey = False
+    """Whether the user gave sampling strata, their sizes or a subpopulation."""
+
+    @property
+    @abstractmethod
+    def survey(self) -> SampledStrata:
+        """The strata and clusters that `score_rows` were drawn from."""
+
+    def sampling(self, fractions: Mapping[str, Any]) -> Sampling:
+        """Return p and q, given the checked `fractions`."""
+        counted = self.is_survey and len(self.cluster_counts) < 2
+        return sampling(fractions, self.cluster_counts, self.survey if counted else None)
 
     @property
     def as_designed(self) -> Sums:
@@ -354,12 +372,16 @@ class Sums(ABC):
 
     @property
     def refitter(self) -> Refitter | None:
-        return self.likelihood or self.stages
+        return self.whitening.refitter if self.whitening else self.likelihood or self.stages
 
     @property
     def expected(self) -> Sums:
         """The sums under the expected information. Their clusters are in the same order."""
         return self
+
+    def in_eigenvectors(self) -> tuple[Sums, Array] | None:
+        """For GLS, return the sums of its `Whitening.eigenrows`, and their variances."""
+        return None
 
     @property
     def single_rows(self) -> Array | bool:
@@ -380,6 +402,15 @@ class Sums(ABC):
     @abstractmethod
     def row_meat(self) -> Array:
         """[r, r]. Σ score² over rows."""
+
+    @abstractmethod
+    def scaled_row_meat(self, scale: Array) -> Array:
+        """Return Σ scale · score² over rows, given a `scale` for each of `score_rows`."""
+
+    @property
+    @abstractmethod
+    def population_meat(self) -> tuple[Array, float]:
+        """Σ score² / w [r, r] and Σ w, for sampling weights w."""
 
     @property
     @abstractmethod

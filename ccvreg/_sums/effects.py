@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.grouping import Grouping, Trend, is_nested
 from ccvreg._arrays.kernels import cross_product, group_sum
 from ccvreg._common.types import Array
 from ccvreg._families.base import Data
@@ -42,19 +42,21 @@ def restored_effects(
     """
     x, weights, groups = clusters.rows.x, clusters.rows.weights, clusters.rows.groups[0]
     effects = [
-        e for e in clusters.rows.absorbed if e.size != groups.size or not is_nested(e, groups)
+        e
+        for e in clusters.rows.absorbed
+        if isinstance(e, Trend) or e.size != groups.size or not is_nested(e, groups)
     ]
     levels = sum(effect.size for effect in effects)
     small = levels <= most and levels * clusters.sizes.sum() <= _MAX_DUMMY_ENTRIES
     wanted = [e for e in effects if not only_coarse or is_nested(groups, e)]
     if wanted and small:
-        columns = np.hstack([np.eye(effect.size)[effect.codes] for effect in wanted])
+        columns = np.hstack([np.eye(e.size)[e.codes] * e.entries()[:, None] for e in wanted])
     elif effects and not (clusters.absorbed or clusters.dummies_beside_effects):
         columns = np.ones((len(x), 1))
     else:
         return np.empty((len(x), 0))
     weights = np.ones(len(x)) if weights is None else weights
-    columns /= np.sqrt(weights @ columns)
+    columns /= np.sqrt(weights @ columns**2)
     if clusters.absorbed:
         totals = group_sum(columns, clusters.codes, clusters.size, weights)
         columns -= (totals / clusters.weight_sum[:, None])[clusters.codes]

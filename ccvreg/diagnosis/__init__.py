@@ -11,6 +11,7 @@ import numpy as np
 from ccvreg._common import options
 from ccvreg._estimators.base import RestsOn
 from ccvreg._estimators.design_based import guards
+from ccvreg._estimators.sandwich.dyadic import DYADIC
 from ccvreg._hypothesis.base import Hypothesis, Joint
 from ccvreg._inference import hypotheses
 from ccvreg._inference.assigned import describe_level
@@ -148,6 +149,8 @@ class Diagnosis:
                 f"This design allows no p-value below {self._test.min_pvalue:.2g}, so the test "
                 "cannot reject at 5% however large the effect."
             )
+        if own.estimator is DYADIC and self.recommended != DYADIC.name:
+            found.append("If the two variables name the members of pairs, keep the dyadic errors.")
         if own.estimator.rests_on is RestsOn.DISTANCE and not own.estimator.native:
             found.append(
                 f"The advice takes clusters to be assigned independently. If the regressor is "

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +18,15 @@ from ccvreg._estimators.design_based.common import conventional_variances
 from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.design_based.corrected.pooled import sampled_cells
 from ccvreg._estimators.precision import precision
+from ccvreg._estimators.sandwich.dyadic import look_like_pairs
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._hypothesis.jackknife import JACKKNIFE, too_many
 from ccvreg._inference.analysis import Analysis, Inference
-from ccvreg._inference.cautions import default_rate, describe_precision
+from ccvreg._inference.cautions import default_rate, describe_precision, overfits
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
 from ccvreg._sums.base import Sums
 from ccvreg.diagnosis._instruments import instrumented
+from ccvreg.diagnosis._surveys import surveyed
 from ccvreg.diagnosis._tests import (
     BY_UNITS,
     Choice,
@@ -74,6 +78,8 @@ class Advice:
     """Whether the covariance's own test will do, failing those."""
     misplaced: bool = False
     """Whether the clusters are too fine, and the fit could not be moved to the right ones."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """The estimator's."""
 
     @property
     def reason(self) -> str:
@@ -81,7 +87,7 @@ class Advice:
 
     def follow(self, analysis: Analysis) -> Inference:
         """Return the advised covariance and distribution."""
-        return analysis.infer(self.cov_type, {"df": self.df}, self.use_t)
+        return analysis.infer(self.cov_type, {**self.options, "df": self.df}, self.use_t)
 
 
 def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
@@ -97,6 +103,9 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
     if isinstance(analysis, InstrumentAnalysis):
         reduced = advise(analysis.at_estimate, analysis.sums.as_assigned(matrix), verify)
         return instrumented(analysis, matrix, reduced)
+    if sums.is_survey and not (analysis.sampling.q == 1 and analysis.sampling.q_given):
+        with suppress(NotApplicableError):
+            return Advice(**surveyed(analysis, matrix, verify))
     if not sums.cluster_counts:
         more = (
             "Robust errors are right if rows were sampled and assigned independently; if either "
@@ -116,10 +125,16 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
             "there are several cluster variables",
             "Design-based theory covers only one.",
         )
-        advice = Advice("cluster", True, None, because, more, analysis.estimate("cluster").warnings)
+        name = "cluster"
+        if look_like_pairs(sums.score_rows.groups):
+            name, because = "dyadic", "the rows are pairs, whose members appear on both sides"
+            more = "Two-way clustering would miss that A with B shares a member with B with C."
+        advice = Advice(name, True, None, because, more, analysis.estimate(name).warnings)
         return _unless_leaning(analysis, matrix, advice)
 
     conventional = partial(_conventional, analysis, matrix, verify)
+    if sums.whitening:
+        return conventional("the model of the errors may be wrong, which cluster errors allow for")
     try:
         columns = list(sums.covered)
         if not matrix[:, columns].any():
@@ -259,6 +274,11 @@ def _conventional(
     rate, skewed = default_rate(sums, found, True), clusters_are_skewed(sums, matrix)
     advice = Advice("cluster", True, None, because, explanation, warnings)
     df = found.df if max(found.alone) < 0 else 0  # One cluster cannot show its own noise.
+    if overfits(sums):
+        because += ", and the errors' covariance has many parameters for so few clusters"
+        more = "Only the jackknife, which estimates it again, counts its noise."
+        own = {"because": because, "explanation": more, "trusted": df >= 3}
+        return replace(advice, cov_type="CR3", df=round(found.df), **own)  # type: ignore[arg-type]
     if min(sums.clusters.effective_size, df + 2) >= MANY_CLUSTERS and rate < 0.06 and not skewed:
         return advice
     corrected, enough = True, df >= least_df + 3 * (found.count - 1)

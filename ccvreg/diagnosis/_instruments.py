@@ -20,12 +20,13 @@ _FOR_WEIGHTS = 20
 def instrumented(analysis: InstrumentAnalysis, matrix: Array, reduced: Any) -> Any:
     """Return the `Advice` for the contrasts `matrix`, given that for the `reduced` form."""
     because = reduced.because.replace("the treatment", "the instrument")
-    advice = replace(reduced, because=because, cov_type=_for_estimates(analysis, reduced.cov_type))
+    advice = replace(reduced, because=because, cov_type=_for_estimates(analysis, reduced))
     wild = tuple(choice for choice in reduced.tests if choice[0] is WILD)
     if not matrix[:, analysis.stages.endogenous].any():
         return replace(advice, tests=wild)
 
-    options, count = {"df": reduced.df} if reduced.df else {}, len(analysis.instruments)
+    options = {**reduced.options, **({"df": reduced.df} if reduced.df else {})}
+    count = len(analysis.instruments)
     found = strength.strengths(analysis, reduced.cov_type, options)
     strong = all(each.least >= strength.enough(count - len(found) + 1) for each in found)
     measure = strength.describe(analysis, found, f" by {reduced.cov_type} errors")
@@ -48,9 +49,11 @@ def instrumented(analysis: InstrumentAnalysis, matrix: Array, reduced: Any) -> A
     )
 
 
-def _for_estimates(analysis: InstrumentAnalysis, cov_type: str) -> str:
+def _for_estimates(analysis: InstrumentAnalysis, reduced: Any) -> str:
     """Return the covariance that is nearest to the reduced form's, and applies to the estimator."""
-    sums, names = analysis.sums, [cov_type, "CR3"]
+    sums, names = analysis.sums, [reduced.cov_type, "CR3"]
+    if reduced.options:
+        return names[0]
     noisy = sums.weighs_moments and len(sums.cluster_counts) == 1
     if noisy and sums.clusters.size < _FOR_WEIGHTS * len(analysis.instruments):
         names.reverse()

@@ -28,10 +28,14 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
     analysis, entry = advised.analysis, advised.estimator
     counts = analysis.sums.cluster_counts
     by = listing(f"{name} ({counted(count, 'cluster')})" for name, count in counts.items())
-    words, reference = entry.citation if len(counts) < 2 else (_MULTIWAY, _CAMERON)
+    words, reference = (
+        (_MULTIWAY, _CAMERON) if len(counts) > 1 and entry.namesake else entry.citation
+    )
     text, references = f"Standard errors are {words.format(by=by) or 'undefined'}.", [reference]
     if entry.design_based:
         text = _design_based(analysis, words, term, by)
+    if whitening := analysis.sums.whitening:
+        text = f"{whitening.description} {text}"
     if stages := analysis.sums.stages:
         own = [analysis.sums.as_designed.fit.names[j] for j in stages.given.excluded]
         text = (

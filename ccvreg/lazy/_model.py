@@ -12,6 +12,7 @@ from ccvreg._common import options
 from ccvreg._design import arguments
 from ccvreg._design.formula import caller_variables
 from ccvreg._design.spec import effect_parts, treatment_names
+from ccvreg._design.terms import split_trend
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import check_options
 from ccvreg._inference.cautions import about_fit
@@ -36,10 +37,12 @@ def ols(
     assignment_strata: str | Sequence[str] | None = None,
     time: str | None = None,
     cluster_fraction: float | None = None,
-    population_clusters: int | None = None,
+    population_clusters: int | str | None = None,
     unit_fraction: float | None = None,
     fixed_effects: bool | str | Sequence[str] = False,
     weights: str | None = None,
+    sampling_strata: str | Sequence[str] | None = None,
+    subpopulation: str | None = None,
     **more: Any,
 ) -> LazyOLS:
     """Create a least-squares model of rows that stay in files or in a query engine.
@@ -63,14 +66,19 @@ def ols(
         The column of periods, in a panel.
     cluster_fraction : float, optional
         q, the share of the population's clusters in the sample. Also ``qk``.
-    population_clusters : int, optional
-        The number of clusters in the population, in place of q.
+    population_clusters : int or str, optional
+        The number of clusters in the population, in place of q; or the column that gives it for
+        each sampling stratum.
     unit_fraction : float, optional
         p, the share of units sampled within a sampled cluster. Also ``pk``.
     fixed_effects : bool or list of str
         True absorbs one effect per cluster. Names absorb those columns, as after ``|``.
     weights : str, optional
         The column of sampling or analytic weights, as for `ccvreg.wls`.
+    sampling_strata : str or list of str, optional
+        The column of strata within which a survey sampled its clusters.
+    subpopulation : str, optional
+        A boolean column that marks the rows to fit. The others stay in the survey's design.
     **more
         The aliases above, and ``eval_env`` as for `ccvreg.ols`.
 
@@ -97,6 +105,8 @@ def ols(
         unit_fraction=unit_fraction,
         fixed_effects=fixed_effects,
         weights=weights,
+        sampling_strata=sampling_strata,
+        subpopulation=subpopulation,
         **more,
     )
 
@@ -119,14 +129,19 @@ class LazyOLS:
             )
         given = options.canonical(design)
         variables = caller_variables(formula, given.pop("eval_env", None))
-        options.reject_unknown(given, (*arguments.DESIGN, "fixed_effects", "weights"), "The model")
+        options.reject_unknown(given, (*arguments.OF_MODEL, "weights"), "The model")
         self._formula = Formula(formula, variables)
         self.formula, self.endog_names = formula, self._formula.outcome
         self._fractions = arguments.merge_fractions({}, given)
 
         roles = _reading(Roles((), (), (), None, _one_name(given, "weights"), ()), given)
+        roles = replace(roles, subpopulation=_one_name(given, "subpopulation"))
         absorbed = [*_effects(given.get("fixed_effects", False), roles), *self._formula.effects]
+        for name in absorbed:
+            if split_trend(name)[1]:
+                raise needs_rows(f"Absorbing the trends {name}")
         wanted = [*roles.groups, *roles.finer, *roles.assignment_strata, *absorbed, roles.weights]
+        wanted += [*roles.sampling_strata, roles.population, roles.subpopulation]
         wanted += [name for names in self._formula.names() for name in names]
         wanted += [part for name in filter(None, wanted) for part in effect_parts(name)]
         self._source: Source = open_source(source, set(filter(None, wanted)))
@@ -161,7 +176,7 @@ class LazyOLS:
         chosen = cov_type is not None
         self._require_source()
         cov_type, given, rest, use_t = arguments.split_options(
-            cov_type, cov_kwds, use_t, kwargs, bool(self._roles.groups)
+            cov_type, cov_kwds, use_t, kwargs, bool(self._roles.groups), self._roles.is_survey
         )
         if not registry.is_auto(cov_type):  # Refuse a mistake before a long scan.
             check_options(registry.estimator(cov_type), rest, None, at_fit=True)
@@ -190,7 +205,8 @@ class LazyOLS:
             raise arguments.units_need_clusters(" × ".join(roles.assignment))
         if roles not in self._fits:
             plan = self._plan if roles == self._roles else Plan(self._source, self._formula, roles)
-            self._fits[roles] = fit_plan(plan)
+            other = self._roles.sampling_strata and self._roles.groups not in ((), roles.groups)
+            self._fits[roles] = fit_plan(plan, own_clusters=not other)
         fitted = self._fits[roles]
         if fitted.sums.fit.df_resid <= 0:
             raise InputError(
@@ -217,9 +233,11 @@ def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
     """Lay the design arguments `given` over `roles`."""
     if "attributes" in given:
         raise needs_rows("The correction for attributes")
-    changes: dict[str, Any] = {
-        n: _names(given[n], n) for n in ("groups", "assignment", "assignment_strata") if n in given
-    }
+    ids = "groups", "assignment", "assignment_strata", "sampling_strata"
+    changes: dict[str, Any] = {name: _names(given[name], name) for name in ids if name in given}
+    if given.keys() & {"cluster_fraction", "population_clusters"}:
+        by_stratum = arguments.is_by_stratum(given)
+        changes["population"] = _one_name(given, "population_clusters") if by_stratum else None
     if len(changes.get("groups", ())) > arguments.MAX_GROUPS:
         raise InputError(f"groups has too many variables. The most is {arguments.MAX_GROUPS}.")
     if "time" in given:

@@ -25,9 +25,11 @@ from ccvreg.results._inherited import InheritedMixin
 from ccvreg.results._outsiders import Watched, callers, name_of
 
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
+
 _SHARED = (
     *("nobs", "df_model", "df_resid", "df_resid_inference", "n_groups", "ssr", "scale"),
     *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "cov_type", "cov_kwds", "use_t"),
+    *("design_effects", "rsquared_within"),
     *("t_test", "f_test", "wald_test", "compare", "compare_levels", "diagnose"),
     *(test.call or "cluster_test" for test in registry.TESTS),
 )
@@ -56,6 +58,7 @@ class _Unlabelled(InheritedMixin, Intervals):
         self._adopt(inference)
         self.ssr, self.df_model = fitted.ssr, fit.n_rows - fit.df_resid - fit.spans_constant
         self.rsquared = 1 - fitted.ssr / fitted.total if fitted.total else np.nan
+        self.rsquared_within = self._within(fitted.ssr)
         self.rsquared_adj = 1 - (1 - self.rsquared) * (self.df_model / fit.df_resid + 1)
 
     @property
@@ -68,7 +71,7 @@ class _Unlabelled(InheritedMixin, Intervals):
 
     def _at_level(self, level: Level) -> _Unlabelled:
         name, outer = level.groups.name, self._outer
-        design = {"groups": name, "assignment": ()}
+        design = {"groups": name, "assignment": (), "sampling_strata": (), "cluster_fraction": 1}
         if level.strata:
             design |= {
                 "assignment": tuple(outer._fitted.sums.cluster_counts),
@@ -116,6 +119,8 @@ class LazyResults:
         By coefficient.
     nobs, df_model, df_resid, ssr, scale, rsquared, rsquared_adj, fvalue, f_pvalue : float
         As in statsmodels.
+    rsquared_within, design_effects
+        As in memory.
     cov_type, cov_kwds, use_t, n_groups, df_resid_inference
         The covariance in use.
     model : LazyOLS
@@ -189,6 +194,7 @@ class LazyResults:
         sides = [[(label, [value]) for label, value in side.items()] for side in (left, right)]
         plain = Summary()
         plain.add_table_2cols(results, title or f"{kind} Regression Results", *sides, yname, xname)
+        _summary.add_within(plain, results.rsquared_within)
         plain.add_table_params(results, yname, xname, alpha, results.use_t)
         plain.extra_txt = f"Notes:\n[1] {self._inference.estimate.method}"
         has_groups = bool(analysis.sums.cluster_counts)

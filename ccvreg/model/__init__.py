@@ -7,6 +7,8 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
 from ccvreg._design.sample import Takes
+from ccvreg.model._generalised.calls import fgls, random_effects
+from ccvreg.model._generalised.model import CausalClusterGLS
 from ccvreg.model._instruments.model import CausalClusterIV
 from ccvreg.model._likelihood.calls import logit, poisson, probit
 from ccvreg.model._likelihood.conditional import ConditionalLogit
@@ -16,17 +18,20 @@ from ccvreg.results import CausalClusterOLSResults, CausalClusterWLSResults
 
 __all__ = [
     "CausalClusterGLM",
+    "CausalClusterGLS",
     "CausalClusterIV",
     "CausalClusterOLS",
     "CausalClusterWLS",
     "ConditionalLogit",
     "clogit",
+    "fgls",
     "glm",
     "iv",
     "logit",
     "ols",
     "poisson",
     "probit",
+    "random_effects",
     "wls",
 ]
 
@@ -35,7 +40,8 @@ class CausalClusterOLS(LinearModel, OLS):
     """Ordinary least squares on clustered data.
 
     A statsmodels `OLS` whose `fit` also takes design-based and small-sample covariances. All
-    design arguments are optional, and all but `fixed_effects` may go in ``cov_kwds`` instead.
+    design arguments are optional, and all but `fixed_effects` and `subpopulation` may go in
+    ``cov_kwds`` instead.
 
     Parameters
     ----------
@@ -63,11 +69,16 @@ class CausalClusterOLS(LinearModel, OLS):
         and without clusters the robust error, subtract what they explain.
     time : str or array_like, optional
         The period, in a panel.
+    sampling_strata : str or array_like, optional
+        The strata within which a survey sampled its clusters. Cluster ids may restart in each.
+    subpopulation : str or array_like, optional
+        True for the rows to fit. The others stay in the survey's design.
     cluster_fraction : float, optional
         q, the share of the population's clusters that are in the sample. Assumed to be 1, with
         a warning where it matters. Alias ``qk``.
-    population_clusters : int, optional
-        The number of clusters in the population, in place of q.
+    population_clusters : int, str or array_like, optional
+        The number of clusters in the population, in place of q; or a variable that gives it for
+        each row's sampling stratum.
     unit_fraction : float, optional
         p, the share of units sampled within a sampled cluster. Assumed to be 1. Alias ``pk``.
     fixed_effects : bool or list of str, optional
@@ -100,9 +111,11 @@ class CausalClusterOLS(LinearModel, OLS):
         attributes: Any = None,
         time: Any = None,
         cluster_fraction: float | None = None,
-        population_clusters: int | None = None,
+        population_clusters: Any = None,
         unit_fraction: float | None = None,
         fixed_effects: Any = None,
+        sampling_strata: Any = None,
+        subpopulation: Any = None,
         **aliases: Any,
     ) -> None:
         design = {
@@ -116,6 +129,8 @@ class CausalClusterOLS(LinearModel, OLS):
             "population_clusters": population_clusters,
             "unit_fraction": unit_fraction,
             "fixed_effects": fixed_effects,
+            "sampling_strata": sampling_strata,
+            "subpopulation": subpopulation,
         }
         # statsmodels' fit_regularized builds models of this class with an offset.
         offset = {"offset": aliases.pop("offset")} if "offset" in aliases else {}

@@ -179,11 +179,8 @@ class ClusterModel(LikelihoodModel):
             noted = design.noting(*self._remarks(working))
             sample = replace(self._sample, design=noted, terms=self._terms)
             self._summed = design, ModelSums(self._family, working, self.exog, sample)
-        sums, sampling = (
-            self._summed[1],
-            arguments.sampling(design.fractions, design.cluster_counts),
-        )
-        return Analysis(sums, sampling, sums.notes, self._sample.rows.array)
+        sums = self._summed[1]
+        return Analysis(sums, sums.sampling(design.fractions), sums.notes, self._sample.rows.array)
 
     def _fit(
         self,
@@ -197,7 +194,7 @@ class ClusterModel(LikelihoodModel):
             raise NotApplicableError("This needs the data, which remove_data() removed. Refit.")
         chosen = cov_type is not None
         cov_type, given, rest, use_t = arguments.split_options(
-            cov_type, cov_kwds, use_t, keywords, bool(base.groups)
+            cov_type, cov_kwds, use_t, keywords, bool(base.groups), base.drawn.declared
         )
         design = base.at_fit(given, self._sample.rows)
         return self._fit_design(design, cov_type, rest, use_t, chosen)

@@ -15,8 +15,9 @@ from ccvreg._design.sample import Sample, as_floats
 from ccvreg._design.spec import Design
 from ccvreg._notes import warn
 from ccvreg.exceptions import DataWarning, InputError
-from ccvreg.model import CausalClusterOLS, CausalClusterWLS
+from ccvreg.model import CausalClusterGLS, CausalClusterOLS, CausalClusterWLS
 from ccvreg.model._base import ClusterModel
+from ccvreg.model._generalised import convert as generalised
 from ccvreg.model._likelihood import convert
 from ccvreg.results._saving import labelled
 
@@ -27,7 +28,8 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     Parameters
     ----------
     results : results of statsmodels
-        A fitted OLS, WLS, GLM, Logit, Probit, Poisson or NegativeBinomial. It is not changed.
+        A fitted OLS, WLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MixedLM or GEE. It is
+        not changed.
     cov_type : str
         Any name that `CausalClusterOLS.fit` takes.
     **options
@@ -40,6 +42,7 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
         New, labelled results, as `CausalClusterOLS.fit` or `CausalClusterGLM.fit` returns. Those
         of a NegativeBinomial keep ``alpha`` as their last parameter. A Logit, Probit or Poisson
         becomes a GLM, whose ``fittedvalues`` are means, and which has no ``prsquared`` or ``llr``.
+        A MixedLM or GEE keeps its fitted covariance, and its groups are the default clusters.
 
     Examples
     --------
@@ -48,11 +51,11 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
     """
     model: Any = getattr(results, "model", None)
     linear = isinstance(model, WLS) and hasattr(results, "ssr")
-    iterated = isinstance(model, ClusterModel) or convert.family_of(model)
+    iterated = isinstance(model, ClusterModel) or convertible_title(model)
     if not (linear or (iterated and hasattr(results, "cov_params"))):
         raise InputError(
             "get_robustcov_results takes the results of a fitted statsmodels OLS or WLS, or of a "
-            "GLM, Logit, Probit, Poisson or NegativeBinomial, not "
+            "GLM, Logit, Probit, Poisson, NegativeBinomial, MixedLM or GEE, not "
             f"{type(model or results).__name__}."
         )
     if model.exog is None:
@@ -77,7 +80,11 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
             results.ssr - converted.ssr <= 1e-6 * converted.ssr + 1e-12 * converted.uncentered_tss
         )
     else:
-        same = ours is model or converted.model._is_near(np.asarray(results.params))
+        same = (
+            ours is model
+            or isinstance(ours, CausalClusterGLS)
+            or converted.model._is_near(np.asarray(results.params))
+        )
     if not same:
         what, more = ("a least-squares fit", "") if linear else ("the best fit", "unconverged, ")
         raise InputError(
@@ -88,6 +95,11 @@ def get_robustcov_results(results: Any, cov_type: str, **options: Any) -> Any:
 
 
 get_robustcov_results.__module__ = "ccvreg"  # Pickles and help() then name no private module.
+
+
+def convertible_title(model: Any) -> str:
+    """Name a model of statsmodels, other than least squares, if it can be converted."""
+    return convert.convertible_title(model) or generalised.title_of(model)
 
 
 def _model_like(results: Any) -> Any:
@@ -106,7 +118,7 @@ def _model_like(results: Any) -> Any:
     sample = Sample(
         _rows(results), Design(), np.array(model.weights, float) if weighted else None, found
     )
-    if not isinstance(model, WLS):
+    if convert.family_of(model):
         sample = convert.with_numbers(sample, model)
     endog, exog = data.orig_endog, data.orig_exog
     if not isinstance(exog, pd.DataFrame | pd.Series):
@@ -120,6 +132,8 @@ def _model_like(results: Any) -> Any:
     if isinstance(model, WLS):
         kind: Any = CausalClusterWLS if weighted else CausalClusterOLS
         ours = kind(endog, exog, hasconst=bool(model.k_constant), _sample=sample)
+    elif generalised.kind_of(model):
+        ours = generalised.gls_like(results, endog, exog, sample)
     else:
         ours = convert.glm_like(results, endog, exog, sample)
     ours.data.xnames, ours.data.ynames = names, model.endog_names

@@ -148,7 +148,7 @@ class LinearModel(ClusterModel, WLS):
             ``"auto"`` for the error and the tests that `diagnose` advises. Or
             ``"robust"``, ``"cluster"``, ``"CCV"``, ``"TSCB"``, ``"CCV-BC"``, ``"CR2"``, ``"CR3"``,
             any of statsmodels' names, or another from ``docs/api.md``, in any case. The default
-            is ``"cluster"`` if there are groups, else ``"nonrobust"``.
+            is ``"survey"`` for a survey, ``"cluster"`` if there are groups, else ``"nonrobust"``.
         cov_kwds : dict, optional
             The estimator's options, and design arguments, which override the model's.
         use_t : bool, optional

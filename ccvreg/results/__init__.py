@@ -5,7 +5,6 @@ from typing import Any
 from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ccvreg.results._base import Intervals
-from ccvreg.results._instruments import CausalClusterIVResults, CausalClusterIVResultsWrapper
 from ccvreg.results._likelihood.conditional import (
     ConditionalLogitResults,
     ConditionalLogitResultsWrapper,
@@ -17,11 +16,18 @@ from ccvreg.results._likelihood.glm import (
     UnconvergedResults,
 )
 from ccvreg.results._linear import LinearResults
+from ccvreg.results._plain.generalised import (
+    CausalClusterGLSResults,
+    CausalClusterGLSResultsWrapper,
+)
+from ccvreg.results._plain.instruments import CausalClusterIVResults, CausalClusterIVResultsWrapper
 from ccvreg.results._saving import _saver  # noqa: F401  Pickles look for it here.
 
 __all__ = [
     "CausalClusterGLMResults",
     "CausalClusterGLMResultsWrapper",
+    "CausalClusterGLSResults",
+    "CausalClusterGLSResultsWrapper",
     "CausalClusterIVResults",
     "CausalClusterIVResultsWrapper",
     "CausalClusterOLSResults",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.base.covtype import descriptions
 from statsmodels.base.model import LikelihoodModelResults
@@ -13,6 +14,7 @@ from ccvreg._common import options
 from ccvreg._common.distributions import critical_value, two_sided
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import RestsOn
+from ccvreg._estimators.sandwich.survey import design_effects
 from ccvreg._hypothesis.base import Test
 from ccvreg._hypothesis.randomization import RANDOMIZATION
 from ccvreg._hypothesis.wild import WILD
@@ -112,6 +114,19 @@ class InferenceMixin(LikelihoodModelResults):
             return _advised.pvalues(coefficient_tests(self._inference))
         return two_sided(self.tvalues, degrees_of_freedom(self) if self.use_t else np.inf)
 
+    def _within(self, ssr: float) -> float:
+        """Return the within R² of least squares."""
+        explained = self._inference.fit.explained_within()
+        known = self._inference.fit.absorbed and explained + ssr > 0
+        return explained / (explained + ssr) if known else np.nan
+
+    @property
+    def design_effects(self) -> pd.Series:
+        """Each variance over that from a simple random sample of as many rows (Kish, 1965)."""
+        inference = self._inference
+        ratios = design_effects(inference.analysis.sums, inference.estimate)
+        return pd.Series(np.where(np.isnan(self.bse), np.nan, ratios), list(inference.fit.names))
+
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -181,7 +196,7 @@ class InferenceMixin(LikelihoodModelResults):
         """Return the Wald F of all slopes and its p-value, or NaN and the reason."""
         inference, fit = self._inference, self._inference.fit
         matrix = hypotheses.slopes(fit, constant)
-        n_slopes = fit.basis.shape[1] - (constant is not None)
+        n_slopes = len(fit.names) - fit.null.shape[1] - (constant is not None)
         if not n_slopes or (has_constant and constant is None and not fit.absorbed):
             return np.nan, np.nan, ""
         cov = matrix @ self.cov_params() @ matrix.T
@@ -302,7 +317,7 @@ class InferenceMixin(LikelihoodModelResults):
         hypothesis : str or array_like
             As for `t_test`.
         method : {"percentile-t", "ibragimov-mueller", "donald-lang", "conley-taber"}
-            Or ``"ferman-pinto"``. See ``docs/toolbox.md``.
+            Or ``"ferman-pinto"`` or ``"minimum-distance"``. See ``docs/toolbox.md``.
         **options
             The method's options, and ``groups`` or ``time`` if the fit lacks them.
 

@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import RegressionResults
 from ccvreg._common.types import Array
 from ccvreg._design.spec import Design
 from ccvreg._inference.analysis import Inference
-from ccvreg.results import _nested, _predictions
+from ccvreg.results import _nested, _predictions, _summary
 from ccvreg.results._outsiders import is_ours
 from ccvreg.results._rows import RowResults
 
@@ -28,6 +28,11 @@ class LinearResults(RowResults):
         if model._pinv is not None and not model._absorbed and hasattr(RegressionResults, own):
             self.cov_params_default = getattr(self, own)  # On small data, to its last digit.
         return self
+
+    @property
+    def rsquared_within(self) -> float:
+        """The R² of what the absorbed effects leave. It is NaN if none are absorbed."""
+        return self._within(self.ssr)
 
     @property
     def fvalue(self) -> float:
@@ -64,6 +69,7 @@ class LinearResults(RowResults):
             A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
         plain = super().summary(yname, xname, title, alpha, slim)
+        _summary.add_within(plain, self.rsquared_within)
         reason = "" if self._inference.estimator.classical else self._f_test()[2]
         return self._extended(plain, yname, xname, alpha, compare, reason)
 

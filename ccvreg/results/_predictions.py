@@ -1,6 +1,7 @@
 """Predictions for new rows: their absorbed effects, and which of them the sample determines."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ccvreg._arrays.absorb import predict_effects
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._design.rows import RowMap, from_polars
-from ccvreg._design.spec import named_effect
+from ccvreg._design.spec import named_effects
 from ccvreg._families.base import Regression
 from ccvreg._notes import counted, listing, warn
 from ccvreg.exceptions import DataWarning, InputError
@@ -57,11 +58,11 @@ def with_effects(
     fit, exog, rows = results._inference.fit, results.model.exog, RowMap.of_frame(frame)
     codes = []
     for old in effects:
-        new = named_effect(old.name, rows)
+        new = next(each for each in named_effects(old.name, rows) if each.name == old.name)
         found = pd.Index(old.labels, tupleize_cols=False).get_indexer(
             pd.Index(new.labels, tupleize_cols=False)
         )
-        codes.append(np.append(found, -1)[new.codes])
+        codes.append(replace(new, codes=np.append(found, -1)[new.codes]))
     total = predict_effects(effects, fitted - exog @ results.params, codes)
     if unknown := np.isnan(total).sum():
         warn(

@@ -14,6 +14,7 @@ from ccvreg._design.columns import for_prediction
 from ccvreg._design.formula import SPEC, words
 from ccvreg._design.rows import from_polars
 from ccvreg._design.spec import Design
+from ccvreg._design.surveys.drawn import Drawn
 from ccvreg._evidence.levels import Level
 from ccvreg._inference import notes
 from ccvreg._inference.analysis import Analysis, Inference
@@ -57,6 +58,7 @@ class RowResults(InheritedMixin):
         assert self._design is not None
         units = self._design.groups[0] if level.strata else None
         design = replace(self._design, groups=(level.groups,), assignment=units, fractions={})
+        design = replace(design, sampling_strata=None, drawn=Drawn())
         if level.judges:  # The units that were assigned are the clusters, unless they are the rows.
             units = self._design.assignment
             several = units is not None and units.size < len(units.codes)

@@ -1,8 +1,10 @@
 """What goes into a summary beside statsmodels' tables: the comparisons and the notes."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import deepcopy
 from typing import Any
 
 from statsmodels.iolib import summary as first
@@ -69,6 +71,17 @@ def extend(
         theirs = [note for note in theirs if inference.estimate.method not in note]
     out.notes = list(filter(None, [*dict.fromkeys(ours), " ".join(last), *theirs]))
     return out
+
+
+def add_within(plain: first.Summary, share: float) -> None:
+    """Put the within R² in the first blank of the summary's right side, if there is one to show."""
+    table = plain.tables[0]
+    if math.isfinite(share):
+        if table[-1][2].data.strip():
+            table.append(deepcopy(table[-1]))
+            table[-1][0].data = table[-1][1].data = ""
+        row = next(row for row in table if not row[2].data.strip() or row is table[-1])
+        row[2].data, row[3].data = "  Within R-squared:", f"{share:#8.3f}"
 
 
 def _has_stages(inference: Inference) -> bool:

@@ -25,8 +25,7 @@ from ccvreg._inference.cautions import about_fit
 from ccvreg._inference.instruments.strength import first_stage
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.model._convert import get_robustcov_results
-from ccvreg.model._likelihood.convert import convertible_title
+from ccvreg.model._convert import convertible_title, get_robustcov_results
 from ccvreg.results import MarginalEffects, Ratios
 
 
@@ -81,6 +80,8 @@ class Column:
     """What is shown, unless it is the coefficients."""
     ratios: bool = False
     """Whether the exponentials of `params` are shown."""
+    within: float = np.nan
+    """The R² of what the absorbed effects leave."""
 
     @property
     def found(self) -> list[Errors]:
@@ -103,6 +104,8 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
     )
     model = getattr(results, "model", None)
     fit = None if source.ours is None else source.ours._inference.fit
+    if fit and hasattr(results, "cov_re"):  # Our errors are for the coefficients alone.
+        errors, results = [_of_slopes(each, len(fit.names)) for each in errors], source.ours
     params = np.array(results.params, dtype=float)
     if len(params[variances := _variance_components(results)]):
         params[variances] *= results.scale
@@ -114,7 +117,8 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
         params=params,
         estimable=fit.estimable if fit else lambda rows: np.ones(len(rows), dtype=bool),
         n_rows=fit.n_rows if fit else int(results.nobs),
-        r_squared=_r_squared(results),
+        r_squared=_r_squared(results, "rsquared"),
+        within=_r_squared(results, "rsquared_within"),
         weighted=getattr(model, "_weighted", _is_linear(results) and bool(np.any(weights != 1))),
         absorbed=fit.absorbed if fit else {},
         errors=tuple(errors),
@@ -128,14 +132,21 @@ def _variance_components(results: Any) -> slice:
     return slice(results.k_fe, None) if hasattr(results, "cov_re") else slice(0)
 
 
+def _of_slopes(errors: Errors | str, count: int) -> Errors | str:
+    if isinstance(errors, str):
+        return errors
+    cov = errors.estimate.cov[:count, :count]
+    return replace(errors, estimate=replace(errors.estimate, cov=cov))
+
+
 def _is_linear(results: Any) -> bool:
     linear = isinstance(getattr(results, "_results", results), RegressionResults)
     return linear and hasattr(results.model, "whiten") and hasattr(results.model, "weights")
 
 
-def _r_squared(results: Any) -> float:
+def _r_squared(results: Any, name: str) -> float:
     with suppress(AttributeError, TypeError, ValueError):  # It has none, or its data are gone.
-        return float(results.rsquared)
+        return float(getattr(results, name))
     return np.nan
 
 

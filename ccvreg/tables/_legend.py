@@ -51,6 +51,7 @@ class Legend:
         add("Weighted", ("Yes" if column.weighted else "No" for column in columns))
         add("Observations", (f"{column.n_rows:,}" for column in columns))
         add("R²", (f"{c.r_squared:.3f}" if np.isfinite(c.r_squared) else "" for c in columns))
+        add("Within R²", (f"{c.within:.3f}" if np.isfinite(c.within) else "" for c in columns))
         strengths = [next((each.strength for each in column.found), {}) for column in columns]
         for title in dict.fromkeys(title for own in strengths for title in own):
             add(title, (own.get(title, "") for own in strengths))

@@ -57,7 +57,10 @@ def _lost_share(sums: Sums) -> float:
         # Levels in which the treatment does not vary, singletons among them, cost it nothing.
         rows = sums.rows
         squares = (rows.x @ fit.basis[sums.treatment.main[0]]) ** 2
-        each = [np.bincount(e.codes, squares) @ (1 / np.bincount(e.codes)) for e in rows.absorbed]
+        each = [
+            np.bincount(e.codes, e.times(e.times(squares))) @ (1 / np.bincount(e.codes))
+            for e in rows.absorbed
+        ]
         seen = sum(each) / max(squares.sum(), 1e-300) + rows.x.shape[1] / fit.n_rows
         lost = min(lost, max(own, seen))
     return float(lost)

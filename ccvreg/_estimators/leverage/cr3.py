@@ -15,6 +15,8 @@ def cr3(sums: Sums, *, one_step: bool = False) -> Estimate:
     With `one_step`, only the working regression is refitted, which is exact for least squares.
     """
     within, how = Within(sums, one_step), " in one step" * bool(one_step and sums.refitter)
+    if sums.whitening:
+        how = f", {'refitting' if within.refitter else 'keeping'} the errors' covariance,"
     moves, lost = leave_one_out(within, within.basis)
     n_clusters = len(moves)
     return Estimate(
@@ -33,6 +35,7 @@ CR3 = Estimator(
     units=no_units,
     options={"one_step": options.flag},
     use_t=True,
+    refits=True,
     citation=(
         "clustered by {by}, by the cluster jackknife (CR3; MacKinnon, Nielsen and Webb, 2023)",
         "MacKinnon, J. G., M. Ø. Nielsen and M. D. Webb (2023). Fast and Reliable Jackknife and "

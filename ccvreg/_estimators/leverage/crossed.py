@@ -57,7 +57,9 @@ class Crossed:
         """Ω = M F'ω² F M."""
         squares, inverse, plain = self.weights**2, self.inverse.levels, self._reduced
         own = cross_product(self.x, self.weights)
-        across = np.vstack([group_sum(self.x, e.codes, e.size, squares) for e in self.effects])
+        across = np.vstack(
+            [group_sum(self.x, e.codes, e.size, e.times(squares)) for e in self.effects]
+        )
         squared = Reduced(self.nested, self.effects, squares)
         if self._diagonal:
             return _Symmetric(own, inverse[:, None] * across, inverse**2 * squared.level_weights)
@@ -101,7 +103,8 @@ class Blocks:
         self._has_level = np.arange(counts.max()) < counts[:, None]
         places = np.tile(rows, len(codes)), np.flatnonzero(self._has_level)[cell]
         shape = self._present.size, self._levels.size
-        self._dummies = sparse.csr_matrix((np.ones(len(cell)), places), shape)
+        values = np.concatenate([effect.entries(index) for effect in crossed.effects])
+        self._dummies = sparse.csr_matrix((values, places), shape)
         self._nested = None
         if crossed.nested is not None:
             level, used = compact(crossed.nested.codes[index], crossed.nested.size)

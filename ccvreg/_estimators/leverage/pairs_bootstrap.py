@@ -64,4 +64,5 @@ PAIRS_BOOTSTRAP = Estimator(
     units=no_units,
     options=options.DRAWS,
     uncorrected=True,
+    refits=True,
 )

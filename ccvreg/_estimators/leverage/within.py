@@ -15,12 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from ccvreg._arrays.absorb import absorb
-from ccvreg._arrays.grouping import Grouping, is_nested
-from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.grouping import Grouping, Trend, is_nested, largest_first
+from ccvreg._arrays.kernels import compact, group_sum, is_constant_within
 from ccvreg._arrays.matrices import inverse_root
 from ccvreg._arrays.reduced import Reduced
 from ccvreg._common.types import Array
-from ccvreg._sums.base import Rows, Sums
+from ccvreg._sums.base import Rows, Sums, split_directions
+from ccvreg.exceptions import NotApplicableError
 
 MAX_LEVELS = 3000
 """The most levels of absorbed effects that are brought back as columns."""
@@ -80,7 +81,7 @@ class Within:
         outside = np.zeros(len(loading))
         if self.has_effects:
             outside = np.linalg.norm(loading @ self.clusters.directions[0], axis=1)
-        elif self.fit.absorbed:
+        elif self.clusters.rows.absorbed:
             outside = np.abs(loading @ self.constant)
         return np.asarray(outside > 1e-6 * np.linalg.norm(loading, axis=1))
 
@@ -120,6 +121,23 @@ class Within:
     def expansion(self) -> Expansion:
         return Expansion(self)
 
+    def totals(self, what: str) -> tuple[Array, Array]:
+        """Return Σ ω x [G, p], with the absorbed effects among the columns, and Σ ω û [G]."""
+        clusters = self.clusters
+        if not self.has_rows:
+            length = np.sqrt(clusters.weight_sum.sum())
+            return clusters.x_total, clusters.scores @ self.constant * length
+        resid_total = np.bincount(self.codes, self.rows.weighted_resid, clusters.size)
+        if not self.crossed:
+            return clusters.x_total, resid_total
+        if not self.expandable:
+            raise NotApplicableError(
+                f"{what} takes at most {MAX_LEVELS:,} absorbed levels, not {self.n_levels:,}. "
+                "Use cov_type='cluster', or wild_bootstrap_test()."
+            )
+        extra = self.expansion.totals(self.codes, clusters.size, self.weights)
+        return np.hstack([clusters.x_total, extra]), resid_total
+
     def demean(self, values: Array, weights: Array, kept: Array | slice = slice(None)) -> Array:
         """Absorb every effect from `values` [n, P], given on the rows `kept`.
 
@@ -133,11 +151,27 @@ class Within:
         return out
 
 
+def between_df(sums: Sums) -> int:
+    """Return G - L, where L counts the regressors and effects that are constant within clusters."""
+    clusters = sums.clusters
+    count = 1  # Beside the clusters' own effects, only the constant could be.
+    if sums.whitening:
+        exog = sums.rows.exog
+        fixed = [is_constant_within(column, clusters.codes, clusters.size) for column in exog.T]
+        count = max(int(np.linalg.matrix_rank(exog[:, fixed])) if any(fixed) else 0, 1)
+    elif not clusters.has_effects:
+        totals = Within(sums).totals("df='G-L'")[0]
+        count = split_directions(totals, sums.expected.clusters.weight_sum)[0].shape[1]
+    if count >= clusters.size:
+        raise NotApplicableError("df='G-L' is zero: the regressors give each cluster its own mean.")
+    return clusters.size - count
+
+
 def _finest(effects: Sequence[Grouping]) -> list[Grouping]:
     """Drop the effects that another spans, and put the largest first."""
     kept: list[Grouping] = []
-    for effect in sorted(effects, key=lambda effect: -effect.size):
-        if not any(is_nested(finer, effect) for finer in kept):
+    for effect in sorted(effects, key=largest_first):
+        if isinstance(effect, Trend) or not any(is_nested(finer, effect) for finer in kept):
             kept.append(effect)
     return kept
 
@@ -158,7 +192,9 @@ class Expansion:
         self.x, self._effects, weights = within.x, within.expanded_effects, within.weights
         self._nested = within.nested[0] if within.nested else None
         reduced = Reduced(self._nested, self._effects, weights)
-        overlap = np.vstack([group_sum(self.x, e.codes, e.size, weights) for e in self._effects])
+        overlap = np.vstack(
+            [group_sum(self.x, e.codes, e.size, e.times(weights)) for e in self._effects]
+        )
         self.rotation = inverse_root(reduced.dense() - overlap @ overlap.T, reduced.level_weights)
         self.overlap, self.width = overlap.T @ self.rotation, self.rotation.shape[1]
         self._starts = np.cumsum([0, *(effect.size for effect in self._effects)])
@@ -168,10 +204,12 @@ class Expansion:
 
     def columns(self, index: Array) -> Array:
         """Return the columns [n, p - s] at the rows `index`."""
-        starts = zip(self._effects, self._starts, strict=False)
-        out, *more = (self.rotation.take(e.codes.take(index) + at, axis=0) for e, at in starts)
-        for each in more:
-            out += each
+        out: Any = None
+        for effect, start in zip(self._effects, self._starts, strict=False):
+            own = self.rotation.take(effect.codes.take(index) + start, axis=0)
+            if isinstance(effect, Trend):
+                own *= effect.entries(index)[:, None]
+            out = own if out is None else np.add(out, own, out=out)
         if self._nested is not None:
             inverse, levels = compact(self._nested.codes.take(index), self._nested.size)
             out -= (self._means[levels] @ self.rotation).take(inverse, axis=0)
@@ -183,7 +221,9 @@ class Expansion:
         """Return Σ value · columns [n_groups, p - s] by group."""
         picker = indicator(codes, n_groups, values).T.tocsr()
         ones = np.ones(len(codes))
-        sums = sparse.hstack([picker @ indicator(e.codes, e.size, ones) for e in self._effects])
+        sums = sparse.hstack(
+            [picker @ indicator(e.codes, e.size, e.entries()) for e in self._effects]
+        )
         sums = sums.tocsr() @ self.rotation
         if (nested := self._nested) is not None:
             sums -= (

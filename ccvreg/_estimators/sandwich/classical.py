@@ -36,7 +36,9 @@ def robust(sums: Sums, sampling: Sampling) -> Estimate:
 
 def _white(corrected: bool, sums: Sums) -> Estimate:
     fit, text = sums.fit, f"Standard Errors are heteroscedasticity robust (HC{corrected:d})"
-    if corrected and not (sums.family.least_squares or sums.stages or fit.absorbed):
+    if corrected and not (
+        sums.family.least_squares or sums.stages or sums.whitening or fit.absorbed
+    ):
         corrected = False
         text += ", but as in statsmodels without the factor that 'robust' has"
     cov = fit.sandwich(sums.row_meat) * (fit.n_rows / fit.df_resid if corrected else 1)
@@ -49,6 +51,8 @@ def _nonrobust(sums: Sums) -> Estimate:
     text = "Standard Errors assume that the covariance matrix of the errors is correctly specified."
     if sums.stages:
         return Estimate(scale * sums.stages.classical(fit), fit.df_resid, text)
+    if sums.whitening:
+        scale = sums.whitening.scale or scale
     if sums.likelihood:
         scale, fit = sums.likelihood.dispersion, sums.expected.fit
     return Estimate(scale * fit.basis @ fit.basis.T, fit.df_resid, text)

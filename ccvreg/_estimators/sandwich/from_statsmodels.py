@@ -39,7 +39,8 @@ class _TwoWay(NotApplicableError, NotImplementedError):
 def _compute(name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, **given: Any) -> Estimate:
     fit, rows, (ids, notes) = sums.fit, sums.rows, find_ids(sums)
     root = np.ones(fit.n_rows) if rows.weights is None else np.sqrt(rows.weights)
-    n_columns, rank = fit.basis.shape  # statsmodels' factors count columns, collinear or not.
+    rank = fit.basis.shape[1]
+    n_columns = rank + fit.null.shape[1]  # statsmodels' factors count columns, collinear or not.
     x = np.pad(rows.x * root[:, None], [(0, 0), (0, n_columns - rank)])
     model = OLS(rows.resid * root, x, hasconst=False)
     model.pinv_wexog, model.df_resid, model.df_model = x.T, fit.df_resid, rank
@@ -60,6 +61,8 @@ def _compute(name: str, find_ids: Callable[[Sums], _Ids], sums: Sums, **given: A
         details["n_groups"] = result.n_groups
     df = getattr(result, "df_resid_inference", fit.df_resid)
     cov = fit.sandwich(result.cov_params()[:rank, :rank])
+    if fit.absorbed and details.get("use_correction"):  # Count the effects, as dummies would be.
+        cov *= (fit.n_rows - n_columns) / fit.df_resid
     return Estimate(cov, df, details.pop("description"), notes, details=details)
 
 
@@ -101,9 +104,13 @@ def _fitted_exactly(sums: Sums, given: Any) -> list[Units]:
     return [Units("row", leverage=1 - 1e-9)]
 
 
-def _plain_rows(sums: Sums, name: str) -> None:
+def _in_memory(sums: Sums, name: str) -> None:
     if not sums.has_rows:
         raise needs_rows(f"cov_type={name!r}")
+
+
+def _plain_rows(sums: Sums, name: str) -> None:
+    """Need the whole hat matrix to be that of the regressors."""
     if sums.fit.absorbed:
         raise NotApplicableError(
             f"statsmodels' {name} would ignore the absorbed effects. Enter them as dummies, with "
@@ -137,7 +144,7 @@ def _kernel(name: str, value: Any) -> Any:
 
 
 def _entry(name: str, find_ids: Callable[[Sums], _Ids], *more: Need, **declared: Any) -> Estimator:
-    every = (needs.residual, needs.row_scores, _plain_rows, *more)
+    every = (needs.residual, needs.row_scores, _in_memory, *more)
     return Estimator(name, partial(_compute, name, find_ids), needs=every, native=True, **declared)
 
 
@@ -159,6 +166,7 @@ ESTIMATORS = (
         _entry(
             name,
             _no_ids,
+            _plain_rows,
             needs.least_squares,
             rests_on=RestsOn.ROWS,
             units=_fitted_exactly,
@@ -174,6 +182,7 @@ ESTIMATORS = (
         _entry(
             name,
             _groups,
+            _plain_rows,
             _jackknife,
             needs.least_squares,
             rests_on=RestsOn.CLUSTERS,

@@ -34,7 +34,7 @@ def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
     assert time is not None
     if maxlags is None:
         maxlags = min(int(4 * (time.size / 100) ** (2 / 9)), time.size - 2)
-    position, step = _place(time) if maxlags else (np.arange(time.size), "")
+    position, step = place(time) if maxlags else (np.arange(time.size), "")
     if maxlags >= np.ptp(position):
         raise InputError(
             f"maxlags must be below {np.ptp(position):,}, the distance from the first period of "
@@ -58,7 +58,7 @@ def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
     return Periods(time, position, maxlags, description, tuple(notes))
 
 
-def _place(time: Grouping) -> tuple[Array, str]:
+def place(time: Grouping) -> tuple[Array, str]:
     """Return the positions in the largest step that divides every gap, and that step in words."""
     values, unit = _numbers(time)
     values = values - values.min()

@@ -184,7 +184,7 @@ def _sizes(name: str, value: Any) -> Array:
 
 _test = partial(
     Test,
-    needs=(needs.one_way, residual_left, needs.refits, needs.row_scores),
+    needs=(needs.one_way, residual_left, needs.refits, needs.row_scores, needs.own_rows),
     on_rows=True,
     linearised=True,
 )

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.grouping import Grouping, without_trends
 from ccvreg._arrays.kernels import (
     count_by_arm,
     cross_product,
@@ -21,8 +21,10 @@ from ccvreg._arrays.kernels import (
 from ccvreg._arrays.matrices import square_root
 from ccvreg._common.types import Array
 from ccvreg._design import ids
+from ccvreg._design.rows import RowMap
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
+from ccvreg._design.surveys.strata import SampledStrata
 from ccvreg._design.terms import slopes
 from ccvreg._design.treatment import Dose, Treatment, find_columns, find_dose, resolve
 from ccvreg._evidence.base import Evidence, Layout
@@ -36,7 +38,16 @@ from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
 from ccvreg.exceptions import InputError, NotApplicableError
 
-_OF_DESIGN = ("schemes", "assigned", "dose", "candidates", "arm_counts", "blocks", "evidence")
+_OF_DESIGN = (
+    "schemes",
+    "assigned",
+    "dose",
+    "candidates",
+    "arm_counts",
+    "blocks",
+    "evidence",
+    "survey",
+)
 """The parts that do not depend on the fit."""
 
 
@@ -57,9 +68,11 @@ class RowSums(Sums):
                 )
         self.family, self.fit, self.cluster_counts = family, working.fit, design.cluster_counts
         self.units, self.strata = design.assignment, design.assignment_strata
-        self.attributes = design.attributes
+        self.attributes, self.is_survey = design.attributes, design.drawn.declared
+        self._design, self._source = design, RowMap(len(exog))
         self.assignment = None if self.units is None else self.units.name
-        keys = design.groups, design.time, design.absorbed
+        self.whitening = whitening = working.whitening
+        keys = design.groups, design.time, whitening.nested if whitening else design.absorbed
         self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
         self.likelihood = working.likelihood
 
@@ -79,6 +92,17 @@ class RowSums(Sums):
             clusters = self.clusters
             twin._ordered = Grouping(clusters.name, clusters.codes, clusters.labels)
         return twin
+
+    def in_eigenvectors(self) -> tuple[RowSums, Array] | None:
+        rows = self.rows
+        working = Working(self.fit, rows.x, rows.resid, rows.weights, np.empty(0))
+        if self.whitening is None or (found := self.whitening.eigenrows(working)) is None:
+            return None
+        values, variances, members = found
+        fit = replace(self.fit, n_rows=len(values), absorbed={})
+        working = Working(fit, np.asfortranarray(values[:, :-1]), values[:, -1], None, np.empty(0))
+        design = Design(tuple(each.take(members) for each in rows.groups))
+        return RowSums(self.family, working, values[:, :0], design), variances
 
     @property
     def expected(self) -> RowSums:
@@ -116,7 +140,7 @@ class RowSums(Sums):
     @cached_property
     def candidates(self) -> list[Candidate]:
         """The variables that may be the period, or the level of assignment."""
-        known = [each for each in (self.rows.time, *self.rows.absorbed) if each is not None]
+        known = filter(None, (self.rows.time, *without_trends(self._design.absorbed)))
         return list(map(Candidate.of, known))
 
     @property
@@ -134,6 +158,20 @@ class RowSums(Sums):
             (units,) = rows.absorbed
             return cross_product(group_sum(rows.x, units.codes, units.size, rows.weighted_resid))
         return cross_product(rows.x, rows.weighted_resid)
+
+    def scaled_row_meat(self, scale: Array) -> Array:
+        return cross_product(self.rows.x, self.rows.weighted_resid * np.sqrt(scale))
+
+    @property
+    def population_meat(self) -> tuple[Array, float]:
+        weights = self.likelihood.prior if self.likelihood else self.rows.weights
+        if weights is None:
+            return self.row_meat, self.fit.n_rows
+        return self.scaled_row_meat(1 / weights), float(weights.sum())
+
+    @cached_property
+    def survey(self) -> SampledStrata:  # type: ignore[override]
+        return self._design.survey(self._source)
 
     @cached_property
     def leverage(self) -> Array:
@@ -185,6 +223,7 @@ class ModelSums(RowSums):
         if design.treatment:
             find_columns(sample.terms, working.fit.names, design.treatment)
         super().__init__(family, working, exog, design)
+        self._source = sample.rows
         self.notes = (*design.notes, *(n for g in design.groupings for n in ids.look_alikes(g)))
         if self.units is not None and len(design.groups) == 1:
             try:

@@ -52,7 +52,10 @@ class Moments:
     first: Array
     """[P, k + 2, k + 2]. Σ ω v v'."""
     powers: Array | None
-    """[P, 3, k + 1, k + 1]. Σ ω² a a' times e², e and 1, where a = (1, d)."""
+    """[P, 3, k + 1, k + 1]. Σ ω² a a' times e², e and 1, where a = (1, d).
+
+    For a weighted survey, three more follow with ω in place of ω².
+    """
 
     @property
     def weight_sum(self) -> Array:
@@ -78,8 +81,8 @@ class Moments:
 class Products:
     """The distinct products to sum. `full` adds those of `Moments.powers`."""
 
-    def __init__(self, k: int, weighted: bool, full: bool) -> None:
-        self._k, self._full = k, full
+    def __init__(self, k: int, weighted: bool, full: bool, survey: bool = False) -> None:
+        self._k, self._full, self._levels = k, full, 3 * full * (1 + (survey and weighted))
         self._a: list[Monomial] = [(), *((f"d{j}",) for j in range(k))]
         self._weight: Monomial = ("weight",) if weighted else ()
         every = [*(item[2] for item in self._first()), *(item[3] for item in self._powers())]
@@ -92,8 +95,13 @@ class Products:
 
     def _powers(self) -> Iterator[tuple[int, int, int, Monomial]]:
         for (i, a), (j, b) in combinations_with_replacement(enumerate(self._a), 2):
-            for level in range(3 * self._full):
-                yield level, i, j, 2 * self._weight + a + b + (2 - level) * ("e",)
+            for level in range(self._levels):
+                yield (
+                    level,
+                    i,
+                    j,
+                    (2 - level // 3) * self._weight + a + b + (2 - level % 3) * ("e",),
+                )
 
     @property
     def aggregates(self) -> dict[str, nw.Expr]:
@@ -112,7 +120,7 @@ class Products:
         first = np.empty((len(table), self._k + 2, self._k + 2))
         for i, j, monomial in self._first():
             first[:, i, j] = first[:, j, i] = column(monomial)
-        powers = np.empty((len(table), 3 * self._full, self._k + 1, self._k + 1))
+        powers = np.empty((len(table), self._levels, self._k + 1, self._k + 1))
         for level, i, j, monomial in self._powers():
             powers[:, level, i, j] = powers[:, level, j, i] = column(monomial)
         return Moments(coordinates, first, powers if self._full else None)

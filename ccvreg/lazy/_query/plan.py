@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import pandas as pd
 
 from ccvreg._design.spec import effect_parts
+from ccvreg._design.surveys.drawn import not_boolean
 from ccvreg.exceptions import InputError
 from ccvreg.lazy._query.expressions import Translator, as_float, parse
 from ccvreg.lazy._query.formula import Formula
@@ -19,8 +20,11 @@ _HEAD_ROWS = 20_000
 _HEAD_CELLS = 8_000_000
 MAX_OTHER_COLUMNS = 2000
 
-KEPT, NO_ID, NO_WEIGHT, NO_VALUE = range(4)
-"""The states of a row. Whether its keys are missing is read from the engine's answer."""
+KEPT, NO_ID, NO_WEIGHT, NO_VALUE, OUTSIDE, UNDECIDED = range(6)
+"""The states of a row. Whether its keys are missing is read from the engine's answer.
+
+The last two are of a subpopulation: the row is not in it, or its value is not a boolean.
+"""
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,18 @@ class Roles:
     assignment_strata: tuple[str, ...] = ()
     combined: frozenset[str] = frozenset()
     """The ids written ``a^b``, which are the combinations of several columns."""
+    sampling_strata: tuple[str, ...] = ()
+    population: str | None = None
+    subpopulation: str | None = None
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether any of the roles is one that only a survey has."""
+        return bool(self.sampling_strata or self.population or self.subpopulation)
 
     def among(self, names: Collection[str]) -> "Roles":
         """Find the combined ids: a column that has such a name is itself."""
-        given = (*self.groups, *self.assignment, *self.assignment_strata)
+        given = (*self.groups, *self.assignment, *self.assignment_strata, *self.sampling_strata)
         return replace(self, combined=frozenset(given).difference(names))
 
     def columns(self, *ids: str) -> list[str]:
@@ -51,7 +63,8 @@ class Roles:
     def partitions(self) -> list[str]:
         """The columns of the clusters, the absorbed effects and the strata."""
         parts = [name for _, names in self.effects for name in names]
-        return self.columns(*self.groups, *parts, *self.assignment_strata)
+        parts += [*self.assignment_strata, *self.sampling_strata, *filter(None, [self.population])]
+        return self.columns(*self.groups, *parts)
 
     @property
     def finer(self) -> list[str]:
@@ -71,7 +84,7 @@ class Plan:
         self.source, self.formula, self.roles = source, formula, roles
         values, labels = formula.names()
         values = [name for name in values if name in source.names]
-        values += [] if roles.weights is None else [roles.weights]
+        values += filter(None, [roles.weights, roles.subpopulation, roles.population])
         labels = [name for name in labels if name in source.names]
         labels += [*roles.partitions, *roles.finer]
         translate = Translator({}, formula.variables, source.names)
@@ -117,6 +130,12 @@ class Plan:
         if self.roles.finer:
             blank = _any(is_blank(self.columns[name]) for name in self.roles.finer)
             state = nw.when(blank).then(NO_ID).otherwise(state)
+        if (name := self.roles.subpopulation) is not None:
+            if self.columns[name].kind in ("text", "other"):
+                raise not_boolean(name)
+            value = Column(as_float(self.columns[name]), "float")
+            state = nw.when(value.expr == 1).then(state).otherwise(UNDECIDED)
+            state = nw.when(value.missing | (value.expr == 0)).then(OUTSIDE).otherwise(state)
         return state.cast(nw.Int8)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import narwhals.stable.v2 as nw
@@ -16,12 +16,14 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.memory import available_memory, in_words
 from ccvreg._common.types import Array
 from ccvreg._design import ids
+from ccvreg._design.surveys.drawn import not_boolean, not_counts, subpopulation_note
+from ccvreg._design.surveys.strata import SampledStrata, count_strata
 from ccvreg._notes import Note, counted, listing
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError
 from ccvreg.lazy._query.expressions import number
 from ccvreg.lazy._query.formula import product_of
 from ccvreg.lazy._query.moments import Coordinates, Moments, Products
-from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, Plan
+from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, OUTSIDE, UNDECIDED, Plan
 from ccvreg.lazy._sources.engines import Column, Frame
 
 MAX_FEATURES = 60
@@ -73,7 +75,11 @@ class FirstScan:
         self._table = table.take(rows)
         self._distinct = {alias: values for alias, (_, values) in found.items()}
         self._index = pd.MultiIndex.from_arrays([codes[rows] for codes, _ in found.values()])
+        self.holds_more = plan.roles.is_survey or not kept.all()
+        """Whether a survey's errors need more than the patterns that were kept."""
         self.count = self._table["n"].to_numpy().astype(np.int64)
+        self._whole = {name: found[plan.other(name)] for name in plan.roles.partitions}
+        self._members, self._whole_count = rows, table["n"].to_numpy().astype(float)
 
         def grouping(name: str, alias: str, seen: Array, column: Column) -> Grouping:
             codes, values = found[alias]
@@ -98,8 +104,32 @@ class FirstScan:
         parts = [self.columns[name] for name in self.plan.roles.columns(*names)]
         return ids.restrict(ids.cross(" × ".join(names), parts), None)
 
+    def drawn(self, *names: str) -> Grouping | None:
+        """Return the combinations of some ids for every group of rows, dropped ones too."""
+        parts = [
+            ids.factorize(name, labels_of(values, self.plan.others[name])).take(codes)
+            for name in self.plan.roles.columns(*names)
+            for codes, values in [self._whole[name]]
+        ]
+        if not parts:
+            return None
+        found = ids.cross(" × ".join(names), parts)
+        absent = np.any([self._whole[part.name][0] < 0 for part in parts], axis=0)
+        return replace(found, codes=np.where(absent, -1, found.codes))
+
+    def survey(self, order: Array) -> SampledStrata:
+        """Count the survey's strata and clusters, for the patterns in this `order`."""
+        roles, population = self.plan.roles, None
+        if roles.population and (column := self.drawn(roles.population)):
+            if column.labels.dtype.kind not in "iuf":
+                raise not_counts(roles.population)
+            population = roles.population, column.labels.astype(float)[column.codes]
+        drawn = self.drawn(*roles.groups), self.drawn(*roles.sampling_strata)
+        return count_strata(*drawn, population, self._members[order], self._whole_count)
+
     def _products(self, full: bool) -> Products:
-        return Products(len(self.features), self.plan.roles.weights is not None, full)
+        roles = self.plan.roles
+        return Products(len(self.features), roles.weights is not None, full, roles.is_survey)
 
     def _values(self) -> list[nw.Expr]:
         """Return the features and then the outcome."""
@@ -186,14 +216,21 @@ class FirstScan:
             "a zero or missing weight": state == NO_WEIGHT,
             "a missing value in the formula's variables": no_value,
         }
-        kept = np.ones(len(table), bool)
+        kept = self._subpopulation(state, count)
         for reason, dropped in reasons.items():
             if not (kept & ~dropped).any():
                 raise InputError(f"No rows are left: every one has {reason}.")
             if lost := count[kept & dropped].sum():
                 self.notes.append(Note(f"Dropped {counted(lost, 'row')} with {reason}."))
             kept &= ~dropped
-        return ~no_id & (state != NO_WEIGHT), kept
+        return ~no_id & ~np.isin(state, (NO_WEIGHT, OUTSIDE)), kept
+
+    def _subpopulation(self, state: Array, count: Array) -> Array:
+        inside, name = state != OUTSIDE, self.plan.roles.subpopulation
+        if name and (state == UNDECIDED).any():
+            raise not_boolean(name)
+        self.notes += [subpopulation_note(name, count[inside].sum(), count.sum())] if name else []
+        return inside
 
     def _check_values(self) -> None:
         plan, table = self.plan, self._table

@@ -10,7 +10,7 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._design import ids
-from ccvreg._design.arguments import sampling
+from ccvreg._design.surveys.strata import restart_in, restart_note
 from ccvreg._design.terms import categorical_column
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.agreement import is_pure
@@ -24,14 +24,14 @@ from ccvreg._sums.effects import hides_dummies
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Regressors
 from ccvreg.lazy._query.moments import Moments, cancels, improve
-from ccvreg.lazy._query.plan import Plan
+from ccvreg.lazy._query.plan import Plan, Roles
 from ccvreg.lazy._query.scan import FirstScan
 from ccvreg.lazy._reduce.evidence import LazyView
 from ccvreg.lazy._reduce.labels import label_notes
 from ccvreg.lazy._reduce.solve import Solved, slope_profiles, solve
 from ccvreg.lazy._reduce.stand_in import MAX_NUMBERS
 from ccvreg.lazy._reduce.sums import LazySums
-from ccvreg.lazy._reduce.tables import Patterns, Squares
+from ccvreg.lazy._reduce.tables import Patterns, Squares, sum_all
 from ccvreg.lazy._reduce.treatment import Refine, find_treatment, likely_keys
 from ccvreg.lazy._reduce.units import check_units, sum_units
 
@@ -52,11 +52,16 @@ class Fitted:
 
     def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
         """Return the door to the estimators, for these sampling fractions."""
-        return Analysis(self.sums, sampling(fractions, self.sums.cluster_counts), self.notes)
+        return Analysis(self.sums, self.sums.sampling(fractions), self.notes)
 
 
-def fit_plan(plan: Plan) -> Fitted:
+def fit_plan(plan: Plan, own_clusters: bool = True) -> Fitted:
+    """Scan and solve. Clusters that are the survey's own may have ids that restart in strata."""
     scan, regressors, found, arm = _scan_with_treatment(plan)
+    if own_clusters and (roles := _within_strata(scan)):
+        fitted = fit_plan(Plan(plan.source, plan.formula, roles), False)
+        note = restart_note(plan.roles.groups[0], " × ".join(roles.sampling_strata))
+        return replace(fitted, notes=(note, *fitted.notes))
     groups = [scan.ids(name) for name in plan.roles.groups]
     effects = _effects(scan)
     for grouping in groups:
@@ -77,14 +82,18 @@ def fit_plan(plan: Plan) -> Fitted:
     sums = LazySums(
         solved.fit,
         patterns,
-        squares,
+        replace(squares, powers=squares.powers[:, :3]),
         tuple(replace(grouping, codes=grouping.codes[order]) for grouping in groups),
         tuple(replace(effect, codes=effect.codes[order]) for effect in effects),
         found,
         arm[order],
         " × ".join(plan.roles.assignment) or None,
     )
-    sums.terms = regressors.terms
+    sums.terms, sums.is_survey = regressors.terms, plan.roles.is_survey
+    sums.sampled = scan.survey(order) if len(groups) < 2 and scan.holds_more else None
+    if squares.powers.shape[1] > 3:
+        by_weight = replace(squares, powers=squares.powers[:, 3:])
+        sums.by_weight = sum_all(by_weight.factors(False), len(order))
     if len(groups) == 1:
         fixed, position = solved.exog[:, solved.fixed], np.argsort(order)
         sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
@@ -107,6 +116,20 @@ def fit_plan(plan: Plan) -> Fitted:
     return Fitted(
         sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
     )
+
+
+def _within_strata(scan: FirstScan) -> Roles | None:
+    """Return roles that tell the clusters apart, if their ids restart in each stratum."""
+    roles = scan.plan.roles
+    if len(roles.groups) != 1 or not roles.sampling_strata:
+        return None
+    clusters, strata = scan.drawn(*roles.groups), scan.drawn(*roles.sampling_strata)
+    if not (clusters and strata and restart_in(clusters, strata)):
+        return None
+    parts = tuple(roles.columns(*roles.sampling_strata, *roles.groups))
+    crossed = "^".join(parts), parts
+    effects = tuple(crossed if name in roles.groups else (name, own) for name, own in roles.effects)
+    return replace(roles, groups=crossed[:1], effects=effects)
 
 
 def _not_checked(names: Sequence[str]) -> Note:

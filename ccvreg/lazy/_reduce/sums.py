@@ -12,6 +12,7 @@ from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import group_sum, spans
 from ccvreg._arrays.matrices import flip, square_root
 from ccvreg._common.types import Array
+from ccvreg._design.surveys.strata import SampledStrata, count_strata
 from ccvreg._design.terms import Term, slopes
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
@@ -70,6 +71,10 @@ class LazySums(Sums):
     """The columns that hold whole clusters."""
     exog: Array | None = None
     """[P, K]. The model's own columns; NaN where one varies within patterns."""
+    is_survey: bool = False
+    sampled: SampledStrata | None = None
+    by_weight: Array | None = None
+    """[r, r]. Σ score² / w, for a weighted survey."""
 
     family = LEAST_SQUARES
 
@@ -95,6 +100,23 @@ class LazySums(Sums):
     @cached_property
     def row_meat(self) -> Array:
         return sum_all(self.squares.factors(False), len(self.arm))
+
+    def scaled_row_meat(self, scale: Array) -> Array:
+        scaled = replace(self.squares, powers=self.squares.powers * scale[:, None, None, None])
+        return sum_all(scaled.factors(False), len(self.arm))
+
+    @property
+    def population_meat(self) -> tuple[Array, float]:
+        patterns = self.patterns
+        if self.by_weight is None and not np.array_equal(patterns.weight_sum, patterns.count):
+            raise needs_rows("Without sampling_strata, a weighted design effect")
+        meat = self.row_meat if self.by_weight is None else self.by_weight
+        return meat, float(patterns.weight_sum.sum())
+
+    @property
+    def survey(self) -> SampledStrata:
+        clusters = next(iter(self.groups), None)
+        return self.sampled or count_strata(clusters, None, None, None, self.patterns.count)
 
     @cached_property
     def leverage(self) -> Array:

@@ -10,7 +10,6 @@ from statsmodels.base.model import LikelihoodModel
 
 from ccvreg._common import options
 from ccvreg._common.types import Array
-from ccvreg._design import arguments
 from ccvreg._design.formula import Built, build, with_columns
 from ccvreg._design.sample import Takes
 from ccvreg._design.spec import Design
@@ -190,7 +189,7 @@ class CausalClusterIV(ClusterModel):
         working, origin = self._solve(), self._reduced._analyse(design).sums
         if self._summed is None or self._summed[1].origin is not origin:  # type: ignore[attr-defined]
             self._summed = design, InstrumentSums(self._family, working, origin)  # type: ignore[assignment]
-        sampling = arguments.sampling(design.fractions, design.cluster_counts)
+        sampling = origin.sampling(design.fractions)
         notes = (*origin.notes, *self._remarks(working))
         return InstrumentAnalysis(self._summed[1], sampling, notes, self._sample.rows.array)  # type: ignore[index, arg-type]
 
@@ -232,7 +231,10 @@ class CausalClusterIV(ClusterModel):
             ``endogeneity_test`` and ``reduced_form``, and `compare` and `diagnose`.
         """
         base = None if self._sample is None else self._sample.design
-        grouped = (base and base.groups) or "groups" in {**(cov_kwds or {}), **kwargs}
+        grouped = (base and base.groups) or bool(
+            {"groups", "sampling_strata"} & {*(cov_kwds or {}), *kwargs}
+        )
+        grouped = grouped or bool(base and base.drawn.declared)
         if cov_type is None and self._family.efficient and not grouped:
             cov_type = "robust"
         return labelled(self._fit(base, cov_type, cov_kwds, use_t, kwargs))

@@ -132,7 +132,8 @@ class IteratedModel(ClusterModel):
     def _carry(self, design: Design, left: _Remainder) -> Design:
         """Cut `design` to the rows that are `left`, and say what was lost."""
         kept = design.restrict(left.rows)
-        if "population_clusters" in design.fractions and len(design.groups) == 1:
+        by_count = "population_clusters" in design.fractions and not design.drawn.declared
+        if by_count and len(design.groups) == 1:
             q = arguments.sampling(design.fractions, design.cluster_counts).q
             fractions = arguments.merge_fractions(design.fractions, {"cluster_fraction": q})
             kept = replace(kept, fractions=fractions)  # The clusters dropped were sampled too.

@@ -2,7 +2,8 @@
 
 A cluster's residuals are multiplied by B^(-1/2), where B is their covariance if the errors are
 independent with equal variance. With fixed effects B is singular, and its pseudo-inverse serves
-(Pustejovsky and Tipton, 2018). A GLM's errors have variances of their own: see ``variances.py``.
+(Pustejovsky and Tipton, 2018). A GLM's errors have variances of their own, as do those of GLS
+along the eigenvectors of their covariance: see ``variances.py``.
 """
 
 from collections.abc import Callable, Iterator
@@ -40,27 +41,32 @@ gives the factors from z and the adjustment's eigenvalues."""
 
 def cr2(sums: Sums) -> Estimate:
     """Sandwich(Σ (x'ω B^(-1/2) û)²), with Satterthwaite degrees of freedom."""
-    within = Within(sums)
+    source, variances = sums.in_eigenvectors() or (sums, None)
+    within = Within(source)
     rank, basis = within.rank, within.basis
     scores, parts = within.scores.copy(), []
     total, unseen = np.zeros((2, rank, rank))
-    by_variances = rank and sums.likelihood
-    for part in with_variances(within, by_variances.variances) if by_variances else _parts(within):
+    variances = sums.likelihood.variances if sums.likelihood else variances
+    for part in (
+        with_variances(within, variances) if rank and variances is not None else _parts(within)
+    ):
         scores[part.clusters] += part.change
         total, unseen = total + part.total, unseen + part.unseen
         parts.append(part.adjusted)
     seen, lost = (np.einsum("ks,ks->k", basis @ square, basis) for square in (total, unseen))
     notes = lone_cluster_notes(within, lost / np.where(seen > 0, seen, 1), "CR2")
-    if by_variances and within.clusters.has_dummies and sums.family.scores_by_arm:
+    if rank and sums.likelihood and within.clusters.has_dummies and sums.family.scores_by_arm:
         notes.append(
             Note("CR2 partials out the cluster dummies; with them, clubSandwich's differs.")
         )
     test_df = Satterthwaite(basis, tuple(parts))
     moves = scores @ basis.T
+    model = ", on the transformed rows" if source is sums else ", under the fitted covariance"
     return Estimate(
         moves.T @ moves,
         np.array([test_df.eta(row[None]) for row in basis]),
-        "CR2, with no further factor, and Satterthwaite degrees of freedom (HTZ for joint tests).",
+        f"CR2{model * bool(sums.whitening)}, with no further factor, and Satterthwaite "
+        "degrees of freedom (HTZ for joint tests).",
         (*cluster_notes(sums), *notes),
         test_df=test_df,
     )

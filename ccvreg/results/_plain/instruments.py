@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.iolib.summary import Summary
 
 from ccvreg._common import options
 from ccvreg._design.spec import Design
@@ -18,7 +17,7 @@ from ccvreg._notes import emit, listing, suggestion
 from ccvreg._report import grid
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.results._base import Intervals
-from ccvreg.results._rows import RowResults
+from ccvreg.results._plain.base import PlainResults
 from ccvreg.results._saving import OwnIntervals, labelled
 
 _HEADINGS = {
@@ -41,21 +40,23 @@ class CausalClusterIVResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
     _wrap_attrs = {**LikelihoodResultsWrapper._wrap_attrs, "resid": "rows", "fittedvalues": "rows"}  # noqa: RUF012
 
 
-class CausalClusterIVResults(RowResults, Intervals):
+class CausalClusterIVResults(PlainResults, Intervals):
     """The results of `ccvreg.iv`: statsmodels' usual members, under the chosen covariance.
 
     Attributes
     ----------
     resid, fittedvalues : Series
         From the actual regressors, not the fitted ones.
-    rsquared : float
+    rsquared, rsquared_within : float
         One less the share of the outcome's variance that those residuals have. It may be negative.
+        The second is of what absorbed effects leave.
     kappa : float
         The k of the estimator in the k class: 1, unless it is LIML.
     """
 
     __module__ = "ccvreg.results"
     _plain, _wrapper = LikelihoodModelResults, CausalClusterIVResultsWrapper
+    _heading = "Instrumental Variables Regression Results"
     _kept: pd.DataFrame | None = None
     """`first_stage`, for when the data are removed."""
 
@@ -65,42 +66,15 @@ class CausalClusterIVResults(RowResults, Intervals):
         working, stages = model._solve(), inference.analysis.sums.stages
         assert stages is not None
         LikelihoodModelResults.__init__(self, model, fit.params.copy(), stages.classical(fit))
-        self._cache, self.nobs = {}, fit.n_rows
-        self.df_model, self.df_resid = model.df_model, fit.df_resid
-        self.resid, weights = stages.residuals(working).copy(), sums.rows.weights
-        self._data_attr.append("resid")
-        self.ssr = float(self.resid @ (self.resid if weights is None else self.resid * weights))
+        self._begin(stages.residuals(working), weights := sums.rows.weights, fit)
         self.scale = self.ssr / fit.df_resid if fit.df_resid > 0 else np.nan
-        centred = model.endog - model.k_constant * np.average(model.endog, weights=weights)
-        total = centred @ (centred if weights is None else centred * weights)
-        self.rsquared = 1 - self.ssr / total if total else np.nan
+        if fit.absorbed:
+            within = stages.outcome_within - np.average(stages.outcome_within, weights=weights)
+            self.rsquared_within = 1 - self.ssr / (within @ stages.weighted(within[:, None])).item()
         self.kappa = stages.kappa if model.method == "liml" else 1.0
         self._instruments = [sums.origin.fit.names[j] for j in model._excluded]  # type: ignore[attr-defined]
         self._take(design, inference)
         return self
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The outcome less `resid`, with any absorbed effects."""
-        return None if self.resid is None else self.model.endog - self.resid
-
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
-        """Predict from the actual regressors and the absorbed effects. No instrument is needed."""
-        if exog is None:
-            return self.fittedvalues
-        if self.model._absorbed:
-            return self._with_effects(exog, transform, self.fittedvalues)
-        return self._determined(self._new_data(exog, transform), transform)
-
-    @property
-    def fvalue(self) -> float:
-        """The Wald F statistic of all slopes, under this covariance."""
-        return self._f_test()[0]
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`."""
-        return self._f_test()[1]
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -207,7 +181,7 @@ class CausalClusterIVResults(RowResults, Intervals):
 
     def _remove_rows(self) -> None:
         if self._design is not None:
-            _ = self.first_stage, self._f_test()
+            _ = self.first_stage
         super()._remove_rows()
 
     def _first_stage_grid(self) -> grid.Grid:
@@ -258,18 +232,6 @@ class CausalClusterIVResults(RowResults, Intervals):
         Summary
             A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
-        left = [("Dep. Variable:", None), ("Method:", [self.model._title])]
-        left.append(("Covariance Type:", [self.cov_type]))
-        share = f"{self.rsquared:#8.3f}"
-        right = [("No. Observations:", None), ("Df Residuals:", None), ("R-squared:", [share])]
-        plain, names = Summary(), {"yname": yname, "xname": xname}
-        title = title or "Instrumental Variables Regression Results"
-        plain.add_table_2cols(self, gleft=left, gright=right, title=title, **names)
-        plain.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
-        out = self._extended(plain, yname, xname, alpha, compare)
+        out = self._summarise(yname, xname, title, alpha, compare)
         out.grids, out.notes = [self._first_stage_grid(), *out.grids], [*self._tests(), *out.notes]
         return out
-
-    def summary2(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: there is only `summary`."""
-        raise NotApplicableError("This model has no summary2. Use summary(), or ccvreg.table.")

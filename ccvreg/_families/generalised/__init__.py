@@ -1,0 +1,1 @@
+"""Generalised least squares: least squares on rows that were mixed to make their errors alike."""

@@ -1,0 +1,1 @@
+"""Random effects, feasible GLS for panels, and statsmodels' mixed models and GEE."""

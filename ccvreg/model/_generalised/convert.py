@@ -1,0 +1,153 @@
+"""Our model of the same data as statsmodels' MixedLM or GEE, with its fitted covariance."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.matrices import square_root
+from ccvreg._common.types import Array
+from ccvreg._design.sample import Sample
+from ccvreg._design.surveys.drawn import Drawn
+from ccvreg._families.generalised.base import Dependence
+from ccvreg._families.generalised.fitted import Inverse, decompose
+from ccvreg._notes import Note, listing
+from ccvreg.exceptions import CovarianceWarning, InputError, NotApplicableError
+from ccvreg.model._generalised.model import CausalClusterGLS
+from ccvreg.model._likelihood.responses import title
+
+_KINDS = {
+    ("statsmodels.regression.mixed_linear_model", "MixedLM"): "mixed",
+    ("statsmodels.genmod.generalized_estimating_equations", "GEE"): "gee",
+}
+
+
+def kind_of(model: Any) -> str:
+    """Return which of the two `model` is, or nothing. Their subclasses fit other things."""
+    return _KINDS.get((type(model).__module__, type(model).__name__), "")
+
+
+def title_of(model: Any) -> str:
+    """Name a model that can be converted, as a paper would."""
+    if kind_of(model) == "gee":
+        return f"GEE, {title(model.family).lower() or 'linear'}"
+    return "Mixed" * bool(kind_of(model))
+
+
+def gls_like(results: Any, endog: Any, exog: Any, sample: Sample) -> CausalClusterGLS:
+    """Return the model. It holds arrays only, and none of statsmodels' objects but the link."""
+    model, kind = results.model, kind_of(results.model)
+    indices = model.row_indices if kind == "mixed" else model.group_indices
+    members = [np.asarray(indices[label]) for label in model.group_labels]
+    groups = _groups(model, members, sample)
+    if groups.size < 2:
+        raise NotApplicableError(
+            "The model has a single group, as with crossed effects, so it has no independent "
+            "clusters. Use ccvreg.random_effects with two groups, or ccvreg.ols."
+        )
+    given = (_mixed if kind == "mixed" else _gee)(results, members, groups.name)
+    design = replace(sample.design, groups=(groups,), drawn=Drawn())
+    if not getattr(results, "converged", True) and kind == "mixed":
+        text = (
+            "statsmodels' search for the variances did not converge. Cluster errors are valid for "
+            "the coefficients all the same, but another optimizer may give other ones."
+        )
+        design = design.noting(Note(text, CovarianceWarning))
+    ours = CausalClusterGLS(endog, exog, _sample=replace(sample, design=design))
+    if kind == "gee":
+        ours._link, ours._weighted = model.family.link, bool(np.ptp(_weights(model)))
+        ours._has_offset = bool(np.any(model._offset_exposure))
+    return ours._with_errors(kind, title_of(model), Dependence((groups,), given=given))
+
+
+def _groups(model: Any, members: list[Array], sample: Sample) -> Grouping:
+    """Number the model's groups. statsmodels forgets their name, so look for their column."""
+    codes, rows, name = np.empty(len(model.endog), np.intp), sample.rows, "groups"
+    for code, own in enumerate(members):
+        codes[own] = code
+    values = np.asarray(model.groups)
+    first = list(map(str, values[:20]))
+    for column in rows.frame.columns if rows.frame is not None else ():
+        own = rows.frame[column]
+        alike = own.ndim == 1 and list(map(str, own.iloc[rows.positions[:20]])) == first
+        if alike and np.array_equal(pd.factorize(rows.take(own))[0], pd.factorize(values)[0]):
+            name = str(column)
+            break
+    return Grouping(name, codes, np.asarray(model.group_labels))
+
+
+def _mixed(results: Any, members: list[Array], name: str) -> dict[str, Any]:
+    model, scale = results.model, float(results.scale)
+    params, vcomp = np.array(results.fe_params, float), np.array(results.vcomp, float)
+    cov_re = np.atleast_2d(np.array(results.cov_re, float))
+    root = square_root(cov_re / scale).T if model.k_re else None
+
+    def inverses() -> Iterator[tuple[Array, Inverse]]:
+        for g, rows in enumerate(members):
+            parts = [] if root is None else [model.exog_re_li[g] @ root]
+            for mats, variance in zip(model.exog_vc.mats, vcomp, strict=True):
+                own = mats[g].toarray() if hasattr(mats[g], "toarray") else np.asarray(mats[g])
+                parts.append(own * np.sqrt(max(variance, 0) / scale))
+            vectors, lengths, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
+            yield rows, partial(_low_rank, vectors, lengths**2 / (1 + lengths**2))
+
+    names = [*(model.data.exog_re_names if model.k_re else ()), *model.exog_vc.names, "residual"]
+    names = [name if each in ("Group", "Group Var") else each for each in names]
+    variances = [*(np.diag(cov_re) if model.k_re else ()), *vcomp, scale]
+    parts = listing(f"{value:.4g} ({each})" for each, value in zip(names, variances, strict=True))
+    resid = model.endog - model.exog @ params
+    return decompose(np.column_stack([model.exog, resid]), inverses()) | {
+        "params": params,
+        "resid": resid,
+        "scale": scale,
+        "components": list(zip(names, map(float, variances), strict=True)),
+        "description": f"Mixed model by {results.method}, with variances of {parts}.",
+    }
+
+
+def _low_rank(vectors: Array, shares: Array, values: Array) -> Array:
+    return values - vectors @ (shares[:, None] * (vectors.T @ values))
+
+
+def _weights(model: Any) -> Array:
+    given = getattr(model, "weights", None)
+    return np.ones(len(model.endog)) if given is None else np.asarray(given, float)
+
+
+def _gee(results: Any, members: list[Array], name: str) -> dict[str, Any]:
+    model, params = results.model, np.array(results.params, float)
+    if model.constraint is not None:
+        raise NotApplicableError("A GEE with a constraint is not supported. Fit it without.")
+    structure, weights = results.cov_struct, _weights(model)
+    kind = type(structure).__name__.lower()
+    if not (weights > 0).all():
+        raise InputError("The GEE has weights that are not positive. Drop those rows, and refit.")
+    if kind != "independence" and any(np.ptp(weights[rows]) for rows in members):
+        raise NotApplicableError(
+            "statsmodels' GEE is not least squares when weights vary within a group. Give each "
+            "group one weight, or use an independence structure."
+        )
+    offset = model._offset_exposure
+    index = model.exog @ params + (0 if offset is None else offset)
+    mean = model.family.link.inverse(index)
+    spread = np.sqrt(model.family.variance(mean) / weights)
+
+    def inverse(g: int, values: Array) -> Array:
+        rows = members[g]
+        solved = structure.covariance_matrix_solve(mean[rows], g, spread[rows], (values,))
+        return np.zeros_like(values) if solved is None else np.asarray(solved[0])
+
+    slopes = model.exog * model.family.link.inverse_deriv(index)[:, None]
+    inverses = ((rows, partial(inverse, g)) for g, rows in enumerate(members))
+    value = np.ravel(structure.dep_params if structure.dep_params is not None else [])
+    shown = f" of {value[0]:.3g}" if len(value) == 1 else ""
+    return decompose(np.column_stack([slopes, model.endog - mean]), inverses) | {
+        "params": params,
+        "resid": model.endog - mean,
+        "scale": float(results.scale),
+        "description": f"GEE with a working correlation{shown} ({kind}) within {name}.",
+    }

@@ -1,0 +1,1 @@
+"""The results of models for which statsmodels has no class: instruments and GLS."""

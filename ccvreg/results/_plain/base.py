@@ -1,0 +1,74 @@
+"""What results add when statsmodels has no class for their model: residuals, R² and a summary."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+
+from ccvreg._common.types import Array
+from ccvreg._families.base import Regression
+from ccvreg.exceptions import NotApplicableError
+from ccvreg.results._rows import RowResults
+from ccvreg.results._summary import add_within
+
+
+class PlainResults(RowResults):
+    """Listed before statsmodels' ``LikelihoodModelResults``."""
+
+    _heading: str
+    _cache: dict[str, Any]
+    rsquared_within = np.nan
+
+    def _begin(self, resid: Array, weights: Array | None, fit: Regression) -> None:
+        """Set the counts, and what follows from the residuals."""
+        model = self.model
+        self._cache, self.nobs = {}, fit.n_rows
+        self.df_model, self.df_resid, self.resid = model.df_model, fit.df_resid, resid.copy()
+        self._data_attr.append("resid")
+        self.ssr = float(resid @ (resid if weights is None else resid * weights))
+        centred = model.endog - model.k_constant * np.average(model.endog, weights=weights)
+        total = centred @ (centred if weights is None else centred * weights)
+        self.rsquared = 1 - self.ssr / total if total else np.nan
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The outcome less `resid`, with any absorbed effects."""
+        return None if self.resid is None else self.model.endog - self.resid
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict from the regressors and the absorbed effects."""
+        if exog is None:
+            return self.fittedvalues
+        if self.model._absorbed:
+            return self._with_effects(exog, transform, self.fittedvalues)
+        return self._determined(self._new_data(exog, transform), transform)
+
+    @property
+    def fvalue(self) -> float:
+        """The Wald F statistic of all slopes, under this covariance."""
+        return self._f_test()[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return self._f_test()[1]
+
+    def _remove_rows(self) -> None:
+        if self._design is not None:
+            self._f_test()
+        super()._remove_rows()
+
+    def _summarise(self, yname: Any, xname: Any, title: Any, alpha: float, compare: Any) -> Any:
+        left = [("Dep. Variable:", None), ("Method:", [self.model._title])]
+        left.append(("Covariance Type:", [self.cov_type]))
+        share = f"{self.rsquared:#8.3f}"
+        right = [("No. Observations:", None), ("Df Residuals:", None), ("R-squared:", [share])]
+        plain, names = Summary(), {"yname": yname, "xname": xname}
+        plain.add_table_2cols(self, gleft=left, gright=right, title=title or self._heading, **names)
+        add_within(plain, self.rsquared_within)
+        plain.add_table_params(self, alpha=alpha, use_t=self.use_t, **names)
+        return self._extended(plain, yname, xname, alpha, compare)
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: there is only `summary`."""
+        raise NotApplicableError("This model has no summary2. Use summary(), or ccvreg.table.")

@@ -1,0 +1,183 @@
+"""The results of random effects, feasible GLS, a mixed model or a GEE."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+
+from ccvreg._arrays.absorb import absorb
+from ccvreg._common.types import Array
+from ccvreg._design.spec import Design
+from ccvreg._estimators.base import RestsOn
+from ccvreg._families.generalised.autoregressive import Autoregressive
+from ccvreg._families.generalised.random_effects import RandomEffects
+from ccvreg._families.generalised.unrestricted import Unrestricted
+from ccvreg._hypothesis.result import JointTest
+from ccvreg._hypothesis.wild import WILD
+from ccvreg._inference import cautions
+from ccvreg._inference.analysis import Checked, Inference
+from ccvreg._inference.hausman import mundlak
+from ccvreg._inference.instruments.strength import wald_f
+from ccvreg._notes import emit
+from ccvreg.diagnosis._advice import advise
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.results._base import Intervals
+from ccvreg.results._plain.base import PlainResults
+from ccvreg.results._saving import OwnIntervals
+
+
+class CausalClusterGLSResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
+    """Labels the results, as statsmodels' wrapper does."""
+
+    __module__ = "ccvreg.results"
+    _wrap_attrs = {  # noqa: RUF012
+        **LikelihoodResultsWrapper._wrap_attrs,
+        **dict.fromkeys(("resid", "fittedvalues"), "rows"),
+        **dict.fromkeys(("fe_params", "bse_fe"), "columns"),
+    }
+
+
+class CausalClusterGLSResults(PlainResults, Intervals):
+    """The results of generalised least squares: statsmodels' usual members, and these.
+
+    Attributes
+    ----------
+    resid, fittedvalues : Series
+        In the outcome's own units. The residuals include any random effects.
+    rsquared, rsquared_within : float
+        The share of the outcome's variance that is explained: in all, and net of the effects.
+    variance_components : Series
+        For random effects or a mixed model, each effect's variance, and the residual's.
+    ar_params : Series
+        For AR errors, the coefficient of each lag.
+    error_covariance : DataFrame
+        For an unrestricted covariance, that of the periods.
+    fe_params, bse_fe : Series
+        `params` and `bse`, under the names that statsmodels' mixed models give them.
+    """
+
+    __module__ = "ccvreg.results"
+    _plain, _wrapper = LikelihoodModelResults, CausalClusterGLSResultsWrapper
+    _heading = "Generalised Least Squares Results"
+
+    @classmethod
+    def _create(cls, model: Any, design: Design, inference: Inference) -> Any:
+        self, fit, sums = cls.__new__(cls), inference.fit, inference.analysis.sums
+        whitening = sums.whitening
+        assert whitening is not None
+        LikelihoodModelResults.__init__(self, model, fit.params.copy(), fit.basis @ fit.basis.T)
+        self._begin(whitening.resid, model._sample.weights, fit)
+        self.scale = whitening.scale or (sums.ssr / fit.df_resid if fit.df_resid > 0 else np.nan)
+        self._describe(whitening, design)
+        self._take(design, inference)
+        return self
+
+    def _describe(self, whitening: Any, design: Design) -> None:
+        """Set what was estimated of the errors, and the within R²."""
+        components, effects = self.model._dependence.given.get("components"), design.absorbed
+        if isinstance(whitening, RandomEffects):
+            names = [*(each.name for each in whitening.groups), "residual"]
+            components = list(zip(names, [*whitening.variances, whitening.own], strict=True))
+            effects = (*whitening.groups, *effects)
+        elif isinstance(whitening, Autoregressive):
+            lags = pd.RangeIndex(1, len(whitening.slopes) + 1, name="lag")
+            self.ar_params = pd.Series(whitening.slopes, lags)
+        elif isinstance(whitening, Unrestricted):
+            periods = pd.Index(whitening.time.labels, name=whitening.time.name)
+            self.error_covariance = pd.DataFrame(whitening.cov, periods, periods, copy=True)
+        if components:
+            self.variance_components = pd.Series(*list(zip(*components, strict=True))[::-1])
+        if effects:
+            values = np.array([self.resid, self.model.endog]).T
+            absorb(values, effects, weights := self.model._sample.weights)
+            squares = np.average(values**2, axis=0, weights=weights)
+            self.rsquared_within = 1 - squares[0] / squares[1] if squares[1] else np.nan
+
+    @property
+    def fe_params(self) -> Array:
+        """The coefficients."""
+        return self.params
+
+    @property
+    def bse_fe(self) -> Array:
+        """Their standard errors."""
+        return self.bse
+
+    def predict(self, exog: Any = None, transform: bool = True, offset: Any = None) -> Any:
+        """Predict the mean outcome, without random effects. A GEE may need an `offset`."""
+        if exog is None or self.model._link is None:
+            return super().predict(exog, transform)
+        if offset is None and self.model._has_offset:
+            raise InputError(
+                "The fit has an offset or exposure. Give offset=, the log of the latter."
+            )
+        index = np.asarray(0 if offset is None else offset, float)
+        return self._determined(self._new_data(exog, transform), transform, offset=index)
+
+    def hausman_test(self) -> JointTest:
+        """Test that the random effects are unrelated to the regressors, as Mundlak (1978) does.
+
+        It uses this fit's cluster covariance; under ``"auto"`` the advised test; and otherwise CR1.
+
+        Returns
+        -------
+        object
+            The test, with ``statistic``, Wald's over the number of restrictions, and ``pvalue``.
+            A small p-value speaks for fixed effects.
+        """
+        inference = self._inference
+        if not isinstance(inference.analysis.sums.whitening, RandomEffects):
+            raise NotApplicableError("The Hausman test is for ccvreg.random_effects.")
+        analysis, joint = mundlak(inference.analysis, self.model._data())
+        name, given, test = inference.cov_type, Checked(inference.options), None
+        if inference.verdict:
+            advice = advise(analysis, joint.matrix)
+            name, given = advice.cov_type, Checked(advice.options)
+            for options in (each for entry, each in advice.tests if entry is WILD):
+                test = analysis.test(WILD, joint, options)
+        elif inference.estimator.rests_on is not RestsOn.CLUSTERS:
+            name, given = "cluster", Checked()
+        own = analysis.infer(name, given, True)
+        test = test or _by_covariance(own, joint)
+        test = replace(test, method=f"Hausman test in Mundlak's form. {test.method}")
+        emit(test.notes)
+        return analysis.labelled(test)  # type: ignore[no-any-return]
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Summarize the fit, with what was estimated of the errors in the notes.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, compare
+            As for the results of `ccvreg.ols`.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
+        return self._summarise(yname, xname, title, alpha, compare)
+
+
+def _by_covariance(inference: Inference, joint: Any) -> JointTest:
+    count = len(joint.gaps)
+    statistic, df = wald_f(joint.gaps, joint.matrix, inference.estimate)
+    if np.isnan(statistic):
+        raise NotApplicableError(f"The clusters are too few to test {count} coefficients at once.")
+    shown = f"{df:,.1f}".removesuffix(".0")
+    method = f"Wald test with the {inference.cov_type} covariance, on F({count}, {shown})."
+    notes = tuple(cautions.about_joint_test(inference, joint.matrix))
+    return JointTest(
+        joint.label, method, statistic, float(stats.f.sf(statistic, count, df)), notes=notes
+    )
