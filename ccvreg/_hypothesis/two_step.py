@@ -101,7 +101,8 @@ class _FirstStep:
         self.effects = resid_total / clusters.weight_sum - self.moving @ self.slopes
         target = hypothesis.contrast @ fit.basis
         self.target = target @ self.constant[: within.rank]
-        self.move = target @ (self.varying @ self.slopes)[: within.rank]
+        self.through = target @ self.varying[: within.rank]
+        self.move = self.through @ self.slopes
 
     def residuals(self) -> Array:
         """Return those of the rows [N]."""
@@ -151,7 +152,7 @@ def minimum_distance(sums: Sums, hypothesis: Hypothesis, *, scale: bool = True) 
     table = np.vstack([table, np.hstack([np.zeros((width, count)), penalty])])
     outcome, projector = np.append(first.effects * root, np.zeros(width)), np.linalg.pinv(table)
     distance = float(((outcome - table @ (projector @ outcome)) ** 2).sum())
-    loading = first.target @ projector[:count]
+    loading = np.append(first.target, first.through) @ projector
     error = np.linalg.norm(loading) * (np.sqrt(distance / first.df) if scale else 1)
 
     pvalue = stats.chi2.sf(distance, first.df)

@@ -116,10 +116,10 @@ def _about_clusters(inference: Inference, chosen: bool) -> list[Note]:
     return [_too_often(cause, "its 5% test", rates[names[0]], others)]
 
 
-def about_joint_test(inference: Inference, matrix: Array) -> list[Note]:
-    """Warn of a Wald test whose restrictions are many for the clusters that carry them."""
+def about_joint_test(inference: Inference, matrix: Array, least: int = 2) -> list[Note]:
+    """Warn of a Wald test whose restrictions, at `least` so many, are many for its clusters."""
     usual = inference.estimator.uncorrected or inference.estimate.fell_back
-    if not usual or len(matrix) < 2 or inference.source is None or inference.analysis.origin:
+    if not usual or len(matrix) < least or inference.source is None or inference.analysis.origin:
         return []
     analysis = inference.analysis
     if (
@@ -129,7 +129,8 @@ def about_joint_test(inference: Inference, matrix: Array) -> list[Note]:
         return []
     found = analysis.once(precision, matrix)
     rate = default_rate(analysis.sums, found, inference.use_t)
-    cause = f"{len(matrix)} restrictions rest on {describe_precision(analysis.sums, found)}"
+    subject = f"{len(matrix)} restrictions rest" if len(matrix) > 1 else "The restriction rests"
+    cause = f"{subject} on {describe_precision(analysis.sums, found)}"
     if lone := sum(g >= 0 for g in found.alone):
         cause += f", and {lone} of them on a single cluster"
     return [_too_often(cause, "this 5% test", rate)] if rate > TOO_OFTEN else []

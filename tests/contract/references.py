@@ -210,6 +210,35 @@ def hac_panel(m):
     return m.paired(same(series) * bartlett(np.arange(m.n))) * m.n / (m.n - m.rank)
 
 
+def survey(m):
+    ids = m.g if "groups" in m.design else np.arange(m.n)
+    return m.paired(same(ids)) * len(set(ids)) / (len(set(ids)) - 1)
+
+
+def dyadic(m):
+    share = same(m.g) | same(m.t) | (m.g[:, None] == m.t) | (m.t[:, None] == m.g)
+    return m.paired(share, len({*m.g, *m.t}))
+
+
+def stock_watson(m):
+    """Equation 6 of their paper, for a balanced panel."""
+    units = m.t if "t" in m.effects else m.g
+    n, length = len(set(units)), m.n // len(set(units))
+    squares = pd.DataFrame({"x": m.loadings[0] ** 2, "u": m.resid**2}).groupby(units).sum()
+    bias = (squares.x / length * squares.u / (length - 1)).mean()
+    plain = m.s @ m.s / (m.n - m.rank)
+    return n * length * (length - 1) / (length - 2) * (plain - bias / (length - 1))
+
+
+def moulton(m):
+    """Match two quadratic forms in the residuals with their expectations."""
+    rest, parts = np.eye(m.n) - m.X @ m.loadings, [np.diag(1 / m.w), same(m.g) * 1.0]
+    forms = [np.diag(m.w), same(m.g) * np.outer(m.w, m.w) / (same(m.g) @ m.w)]
+    expected = [[np.trace(form @ rest @ part @ rest.T) for part in parts] for form in forms]
+    own, shared = np.linalg.solve(expected, [m.resid @ form @ m.resid for form in forms])
+    return m.loadings[0] @ (own * parts[0] + shared * parts[1]) @ m.loadings[0]
+
+
 VARIANCES = {
     "robust": lambda m: m.s @ m.s * m.n / (m.n - m.rank),
     "cluster": cluster,
@@ -223,6 +252,10 @@ VARIANCES = {
     "conley": lambda m: m.paired(plain.kilometres(m.data.lat, m.data.lon) <= CUTOFF),
     "driscoll-kraay": lambda m: m.paired(bartlett(m.t), len(set(m.t))),
     "thompson": thompson,
+    "survey": survey,
+    "dyadic": dyadic,
+    "stock-watson": stock_watson,
+    "moulton": moulton,
     "CCV": ccv,
     "TSCB": tscb,
     "CCV-BC": ccv_bc,
@@ -269,6 +302,16 @@ def donald_lang(m):
     return sm.OLS(effects, sm.add_constant(m.data.groupby("g").z.first())).fit().pvalues["z"]
 
 
+def minimum_distance(m):
+    size, controls = len(m.members), m.data[m.design["controls"]].to_numpy()
+    fit = sm.WLS(m.y, np.column_stack([same(m.g)[:, [i[0] for i in m.members]], controls]), m.w).fit()
+    squares, counts = np.bincount(m.g, m.w * fit.resid**2), np.bincount(m.g) - 1
+    own = squares / (counts * fit.df_resid / counts.sum()) / np.bincount(m.g, m.w)
+    cov = fit.cov_params()[:size, :size] + np.diag(own - fit.scale / np.bincount(m.g, m.w))
+    traits = sm.add_constant(m.data.groupby("g").z.first())
+    return sm.GLS(fit.params[:size], traits, cov).fit().pvalues["z"]
+
+
 def conley_taber(m, rescale=False):
     m = m.restricted()
     null = m.y - m.X[:, 1:] @ plain.loadings(m.X[:, 1:], m.w) @ m.y
@@ -305,6 +348,7 @@ PVALUES = {
     "percentile-t": percentile_t,
     "ibragimov-mueller": lambda m: stats.ttest_1samp([m.refit(i)[0] for i in m.members], 0).pvalue,
     "donald-lang": donald_lang,
+    "minimum-distance": minimum_distance,
     "conley-taber": conley_taber,
     "ferman-pinto": lambda m: conley_taber(m, rescale=True),
     "randomization": randomization,

@@ -14,6 +14,7 @@ from contract import references
 from contract.references import CUTOFF, DRAWS, LAGS, NOISE, PVALUES, SEED, VARIANCES
 
 import ccvreg
+from ccvreg._design.arguments import Sampling
 from ccvreg._families.glm import GLM
 from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._hypothesis.base import Hypothesis
@@ -34,7 +35,7 @@ def documented_family():
 
 POISSON = documented_family()
 FAMILIES = {each.name: each for each in (LEAST_SQUARES, GLM, POISSON)}
-"""The conditional logit and the models with instruments take other data, and have own tests."""
+"""The other families take other data, and have tests of their own."""
 
 CLUSTERED = {"groups": ["g"], "time": "t"}
 DESIGNS = {  # The controls, the absorbed effects, the design, and the needs that it does not meet.
@@ -70,7 +71,7 @@ OPTIONS = {
     "randomization": {"n_draws": 999, "rng": SEED},
 }
 TERMS = {
-    "donald-lang": "z",
+    **dict.fromkeys(["donald-lang", "minimum-distance"], "z"),
     **dict.fromkeys(["conley-taber", "ferman-pinto", "randomization"], "law"),
 }
 """These tests are for a regressor that is constant in a cluster, or in a cluster and period."""
@@ -98,6 +99,9 @@ def case(family, source, design, term):
     if term != "w":
         given.pop("assignment", None)
     lacking = set(lacking.split())
+    lacking |= {"_two_members"} if design != "two-way" else {"_sampling_units"}
+    lacking |= {"_no_cluster_effects"} if effects else set()
+    lacking |= {"_unit_effects"} if "weights" in given or not effects else set()
     if statsmodels.__version__.startswith("0.14") or "one_way" in lacking:
         lacking.add("_jackknife")
     if not FAMILIES[family].least_squares:
@@ -105,7 +109,7 @@ def case(family, source, design, term):
     if source == "lazy":
         model = ccvreg.lazy.ols(formula, pl.from_pandas(panel()), **given)
         analysis = model.fit("HC0")._inference.analysis
-        lacking |= {"rows", "_plain_rows"}
+        lacking |= {"rows", "_in_memory"}
         lacking |= {"hat_blocks"} if "t" in effects else set()
         lacking |= {"_rows_if_weighted"} if "weights" in given else set()
     else:
@@ -131,7 +135,8 @@ def run(entry, analysis, source):
     if source == "lazy":
         options = {n: v for n, v in options.items() if n not in getattr(entry, "row_options", ())}
     if entry in registry.ESTIMATORS:
-        return analysis.estimate(entry.name, options).cov[1, 1]
+        sampling = Sampling() if entry.name == "survey" else None  # A census has no such error.
+        return analysis.estimate(entry.name, options, sampling).cov[1, 1]
     params = analysis.sums.fit.params
     hypothesis = Hypothesis("slope", np.eye(len(params))[1], 0.0, params[1])
     return analysis.test(entry, hypothesis, options).pvalue

@@ -18,7 +18,7 @@ from ccvreg._notes import Note
 from ccvreg._sums.base import Sums, count_params
 from ccvreg.exceptions import DataWarning, FewClustersWarning, NotApplicableError
 
-_FEW_MEMBERS = 30
+_FEW_MEMBERS = 50
 
 
 @dataclass(frozen=True)

@@ -177,7 +177,7 @@ def _by_covariance(inference: Inference, joint: Any) -> JointTest:
         raise NotApplicableError(f"The clusters are too few to test {count} coefficients at once.")
     shown = f"{df:,.1f}".removesuffix(".0")
     method = f"Wald test with the {inference.cov_type} covariance, on F({count}, {shown})."
-    notes = tuple(cautions.about_joint_test(inference, joint.matrix))
+    notes = tuple(cautions.about_joint_test(inference, joint.matrix, 1))
     return JointTest(
         joint.label, method, statistic, float(stats.f.sf(statistic, count, df)), notes=notes
     )
