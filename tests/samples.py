@@ -11,8 +11,9 @@ from ccvreg._inference import registry
 FOUR = ["robust", "cluster", "CCV", "TSCB"]
 DESIGN_BASED = ["CCV", "TSCB", "CCV-BC"]
 USUAL = ["robust", "cluster", *DESIGN_BASED]
-EVERY = [entry.name for entry in registry.ESTIMATORS if not entry.native and entry.name != "CA"]
-"""CA takes no controls, and has tests of its own."""
+_SPECIAL = {"CA", "dyadic", "stock-watson", "moulton", "survey"}
+EVERY = [e.name for e in registry.ESTIMATORS if not e.native and e.name not in _SPECIAL]
+"""The special ones refuse controls, cluster effects or a census, or need pairs or unit effects."""
 
 NEEDED = {
     "cluster-assignment": {"assignment": "person"},

@@ -33,7 +33,9 @@ def random_effects(data):
 
 
 def survey(data):
-    data = data.assign(stratum=data.unit // 10, psu=data.unit % 10, weight=1 + data.z, old=data.q > -1)
+    data = data.assign(
+        stratum=data.unit // 10, psu=data.unit % 10, weight=1 + data.z, old=data.q > -1
+    )
     for case, psu, more in [
         ("Survey errors, 1,000 clusters in 100 strata", "unit", {}),
         ("The same, with ids that restart and a subpopulation", "psu", {"subpopulation": "old"}),

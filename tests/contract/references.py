@@ -304,7 +304,9 @@ def donald_lang(m):
 
 def minimum_distance(m):
     size, controls = len(m.members), m.data[m.design["controls"]].to_numpy()
-    fit = sm.WLS(m.y, np.column_stack([same(m.g)[:, [i[0] for i in m.members]], controls]), m.w).fit()
+    fit = sm.WLS(
+        m.y, np.column_stack([same(m.g)[:, [i[0] for i in m.members]], controls]), m.w
+    ).fit()
     squares, counts = np.bincount(m.g, m.w * fit.resid**2), np.bincount(m.g) - 1
     own = squares / (counts * fit.df_resid / counts.sum()) / np.bincount(m.g, m.w)
     cov = fit.cov_params()[:size, :size] + np.diag(own - fit.scale / np.bincount(m.g, m.w))

@@ -158,6 +158,8 @@ def _(r):
 def _(r, shock):
     g = np.repeat(np.arange(8), r.integers(20, 200, 8))
     (w, u), (x, e) = r.normal(size=(2, 8))[:, g], r.normal(size=(2, len(g)))
-    model = ccvreg.ols("y ~ w + x", pd.DataFrame({"g": g, "w": w, "x": x, "y": shock * u + e}), groups="g")
+    model = ccvreg.ols(
+        "y ~ w + x", pd.DataFrame({"g": g, "w": w, "x": x, "y": shock * u + e}), groups="g"
+    )
     test = model.fit().cluster_test("w", "minimum-distance")
     return pvalues(model, ["cluster", "moulton"]) | {"minimum distance": test.pvalue}

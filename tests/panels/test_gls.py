@@ -81,7 +81,9 @@ def test_hansens_correction_inverts_the_limit_of_the_regression_on_lags(effects,
     rows = np.flatnonzero((data.groupby("g").t.diff(order) == order).to_numpy())
 
     def on_lags(products):
-        sums = [[products[rows - j, rows - k].sum() for k in range(order + 1)] for j in range(order + 1)]
+        sums = [
+            [products[rows - j, rows - k].sum() for k in range(order + 1)] for j in range(order + 1)
+        ]
         return np.linalg.solve(np.array(sums)[1:, 1:], sums[0][1:])
 
     def limit(slopes):
@@ -89,7 +91,9 @@ def test_hansens_correction_inverts_the_limit_of_the_regression_on_lags(effects,
         return on_lags(rest @ omega @ rest)
 
     plain = on_lags(np.outer(resid, resid))
-    expected = optimize.fsolve(lambda slopes: limit(slopes) - plain, 0.3 * plain, xtol=1e-12, factor=0.1)
+    expected = optimize.fsolve(
+        lambda slopes: limit(slopes) - plain, 0.3 * plain, xtol=1e-12, factor=0.1
+    )
     fit = ccvreg.fgls(formula(effects), data, order=order, **PANEL).fit()
     assert_allclose(fit.ar_params, expected, atol=1e-7)
 
@@ -186,7 +190,9 @@ def plain_cr2(D, resid, omega, groups):
         root = np.linalg.cholesky(omega[np.ix_(i, i)]).T
         values, vectors = np.linalg.eigh(root @ left[np.ix_(i, i)] @ root.T)
         adjusted.append(np.zeros_like(loadings))
-        adjusted[-1][:, i] = loadings[:, i] @ root.T @ (vectors / np.sqrt(values)) @ vectors.T @ root
+        adjusted[-1][:, i] = (
+            loadings[:, i] @ root.T @ (vectors / np.sqrt(values)) @ vectors.T @ root
+        )
     adjusted = np.array(adjusted).swapaxes(0, 1)
     moments = adjusted @ left @ adjusted.swapaxes(1, 2)
     df = np.einsum("kgg->k", moments) ** 2 / (moments**2).sum(axis=(1, 2))
@@ -207,7 +213,9 @@ def test_gee(structure, periods):
     assert_allclose(fit.predict(data[:5]), theirs.predict(data[:5]))
     mean, size = theirs.fittedvalues.to_numpy(), data.g.nunique()
     spread = np.sqrt(mean * (1 - mean))
-    omega = np.kron(np.eye(size), own.covariance_matrix(mean[:periods], 0)[0]) * np.outer(spread, spread)
+    omega = np.kron(np.eye(size), own.covariance_matrix(mean[:periods], 0)[0]) * np.outer(
+        spread, spread
+    )
     D, resid = theirs.model.exog * spread[:, None] ** 2, data.y.to_numpy() - mean
     for by in ("g", "team"):
         errors, df = plain_cr2(D, resid, omega, data[by].to_numpy())

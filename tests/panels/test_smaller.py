@@ -63,7 +63,11 @@ def test_minimum_distance_without_its_scale_is_weighted_least_squares_on_means()
     cells = data.groupby("g").agg(y=("y", "mean"), z=("z", "first"), error=("y", "sem"))
     plain = smf.wls("y ~ z", cells, weights=cells.error**-2).fit(cov_type="fixed scale")
     with pytest.warns(ccvreg.AssumptionWarning, match=f"chi2\\(7\\) = {plain.ssr:.4g}"):
-        test = ccvreg.ols("y ~ z", data, groups="g").fit().cluster_test("z", "minimum-distance", scale=False)
+        test = (
+            ccvreg.ols("y ~ z", data, groups="g")
+            .fit()
+            .cluster_test("z", "minimum-distance", scale=False)
+        )
     assert (test.statistic, test.df) == pytest.approx((plain.tvalues["z"], 7))
 
 

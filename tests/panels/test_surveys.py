@@ -30,7 +30,9 @@ SOURCES = pytest.mark.parametrize("make", [ccvreg.wls, lazy], ids=["memory", "la
 def test_ids_that_restart_are_not_merged(make, cov_type, effects):
     data = load("survey")
     apart = data.assign(psu=data.psu + 100 * data.stratum)
-    fits = [make(WAGE + effects, d, weights="weight", **DESIGN).fit(cov_type) for d in (data, apart)]
+    fits = [
+        make(WAGE + effects, d, weights="weight", **DESIGN).fit(cov_type) for d in (data, apart)
+    ]
     assert_allclose(fits[0].bse, fits[1].bse)
     assert fits[0].n_groups == apart.psu.nunique() and "restart" in str(fits[0].summary())
 
@@ -66,7 +68,9 @@ def test_a_subpopulation_is_a_fit_with_zero_weights_or_missing_values_elsewhere(
 @SOURCES
 def test_a_lonely_stratum_is_refused_until_a_rule_is_given(make):
     model = make(WAGE, load("survey"), weights="weight", groups="psu", sampling_strata="lone")
-    with pytest.raises(ccvreg.NotApplicableError, match="Only one cluster was sampled in lone = 10"):
+    with pytest.raises(
+        ccvreg.NotApplicableError, match="Only one cluster was sampled in lone = 10"
+    ):
         model.fit()
     advised = model.fit("auto")
     assert_allclose(advised.bse, model.fit("survey", lonely="adjust").bse)

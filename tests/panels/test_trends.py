@@ -18,13 +18,17 @@ def sample(units=12, periods=9):
     r = np.random.default_rng(0)
     data = panel(r, units, periods, keep=0.9).sample(frac=1, random_state=0)
     data = data.assign(year=data.t + 2000, team=data.g // 2, weight=r.uniform(1, 2, len(data)))
-    return data.assign(square=data.year**2, count=np.exp(data.y / 2), z=data.x + r.normal(size=len(data)))
+    return data.assign(
+        square=data.year**2, count=np.exp(data.y / 2), z=data.x + r.normal(size=len(data))
+    )
 
 
 def both(make, data, main="y ~ w + x", effects="g[year] + t", dummies="C(g) * t + C(t)", **given):
     left, _, right = main.partition(" | ")
     right = f" | {right}" * bool(right)
-    return make(f"{left} | {effects}{right}", data, **given), make(f"{left} + {dummies}{right}", data, **given)
+    return make(f"{left} | {effects}{right}", data, **given), make(
+        f"{left} + {dummies}{right}", data, **given
+    )
 
 
 @pytest.mark.parametrize("units", [12, 70])
@@ -42,7 +46,9 @@ def test_every_way_to_the_hat_matrix(units, groups, weights):
 
 
 def test_randomisation_the_pairs_bootstrap_and_levels():
-    fits = [model.fit("pairs-bootstrap", n_boot=40) for model in both(ccvreg.ols, sample(), groups="g")]
+    fits = [
+        model.fit("pairs-bootstrap", n_boot=40) for model in both(ccvreg.ols, sample(), groups="g")
+    ]
     assert fits[0].bse["w"] == pytest.approx(fits[1].bse["w"], rel=1e-6)
     assert len({fit.randomization_test("w", n_draws=199).pvalue for fit in fits}) == 1
     tables = [fit.compare_levels(["g", "team"], "x").table for fit in fits]
@@ -73,7 +79,9 @@ def test_curves_predictions_and_pickles():
 
 
 def test_dates_serve_and_text_does_not():
-    data = sample().assign(day=lambda d: pd.to_datetime(d.t, unit="D"), word=lambda d: "t" + d.t.astype(str))
+    data = sample().assign(
+        day=lambda d: pd.to_datetime(d.t, unit="D"), word=lambda d: "t" + d.t.astype(str)
+    )
     slopes = [ccvreg.ols(f"y ~ x | g[{name}]", data).fit().params["x"] for name in ("day", "t")]
     assert slopes[0] == pytest.approx(slopes[1])
     for effects, message in {"g[word]": "numbers or dates", "g[[t]]": "slopes alone"}.items():

@@ -95,6 +95,24 @@ def other_models(data):
     }
 
 
+def panels_and_surveys(data):
+    data = data.assign(
+        period=data.index % 20, region=data.g % 3, partner=(data.g + data.t + 1) % 12
+    )
+    survey = {"groups": "g", "sampling_strata": "region", "weights": "weight"}
+    mixed = smf.mixedlm("y ~ w + x", data.dropna(), groups="g").fit()
+    gee = smf.gee("y ~ w + x", "g", data.dropna()).fit()
+    return {
+        "other: survey": ccvreg.wls("y ~ w + x", data, subpopulation=data.t > 0, **survey).fit(),
+        "other: trends": ccvreg.ols("y ~ w + x | g[period]", data, groups="g").fit("CR2"),
+        "other: dyadic": ccvreg.ols("y ~ w + x", data, groups=["g", "partner"]).fit("dyadic"),
+        "other: random effects": ccvreg.random_effects("y ~ w + x", data, groups="g").fit("CR2"),
+        "other: autoregressive": ccvreg.fgls("y ~ w + x", data, groups="g", time="period").fit(),
+        "other: mixed": ccvreg.get_robustcov_results(mixed, "CR2"),
+        "other: gee": ccvreg.get_robustcov_results(gee, "CR3"),
+    }
+
+
 def objects(path):
     data = households()
     data.to_parquet(path)
@@ -104,7 +122,7 @@ def objects(path):
     rich = ccvreg.ols("y ~ rich", data, groups="g").fit()
     population = simulate.Population.normal([12] * 6, effect=1, effect_sd=0.5)
     imitation, like = simulate.from_fit(made["fit: TSCB"])
-    made |= other_models(data)
+    made |= other_models(data) | panels_and_surveys(data)
     return made | {
         "model: effects": ccvreg.wls("y ~ w + x | t", data, groups="g", weights="weight"),
         "model: plain": ccvreg.ols("y ~ w + x", data, groups="g"),

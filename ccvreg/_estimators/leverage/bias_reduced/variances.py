@@ -15,10 +15,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ccvreg._arrays.kernels import WORK_SIZE, pad, spans
-from ccvreg._arrays.matrices import flip, gram_root
+from ccvreg._arrays.matrices import flip, gram_root, outer_sum
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.bias_reduced.satterthwaite import Adjusted, Part
 from ccvreg._estimators.leverage.compress import SINGULAR, runs
@@ -126,10 +126,10 @@ class _Rule:
 
     def __init__(self, hat: Array, x: Array, theta: Array, leverage: Array) -> None:
         self._hat, self._x, self._theta, self._most = hat, x, theta, max(leverage.max(), 1e-12)
-        # The less the adjustment comes to, the rougher it may be.
-        size = np.einsum("gsp,gsp->s", *[x @ flip(hat)] * 2) / (
-            np.einsum("gsn,gsn->s", x, x) + 1e-300
-        )
+        # The less the adjustment comes to, the rougher it may be. The worst direction decides,
+        # since the basis of x is arbitrary, and differs between machines.
+        gram = (x @ flip(x)).sum(axis=0) + 1e-12 * np.eye(x.shape[1])
+        size = linalg.eigvalsh(outer_sum(hat @ flip(x)), gram)
         self._tolerance = _TOLERANCE / max(size.max(), _TOLERANCE)
         self._typical = max(leverage @ leverage / (leverage.sum() + 1e-300), 1e-12)
         least = theta.min() ** 2 * (1 - self._most)
