@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-sys.path[0] = str(Path(__file__).parents[1])
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from panels.designs import DESIGNS, rates
 
 if __name__ == "__main__":

@@ -98,8 +98,8 @@ def test_a_design_that_cannot_be_is_refused(make, given, message):
 def test_one_fraction_scales_the_variance_and_a_subpopulation_belongs_to_the_model():
     model = ccvreg.ols(WAGE, load("survey"), subpopulation="domain", **DESIGN)
     count = load("survey").groupby(["stratum", "psu"]).ngroups
-    for given in ({"cluster_fraction": 0.25}, {"population_clusters": 4 * count}):
-        assert_allclose(model.fit("survey", **given).bse, model.fit().bse * 0.75**0.5)
+    for own in ({"cluster_fraction": 0.25}, {"population_clusters": 4 * count}):
+        assert_allclose(model.fit("survey", **own).bse, model.fit().bse * 0.75**0.5)
     with pytest.raises(ccvreg.InputError, match="give it to the model"):
         model.fit("survey", subpopulation="smsa")
 
