@@ -9,6 +9,7 @@ import importlib as _importlib
 import typing as _typing
 
 from ccvreg._common.version import __version__ as __version__
+from ccvreg.adjustment import adjust_pvalues
 from ccvreg.comparison import Comparison
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import (
@@ -32,6 +33,7 @@ from ccvreg.model import (
     CausalClusterOLS,
     CausalClusterWLS,
     clogit,
+    event_study,
     fgls,
     glm,
     iv,
@@ -73,7 +75,9 @@ __all__ = [
     "Table",
     "UnknownOptionError",
     "WeakInstrumentWarning",
+    "adjust_pvalues",
     "clogit",
+    "event_study",
     "fgls",
     "get_robustcov_results",
     "glm",

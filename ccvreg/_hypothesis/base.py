@@ -87,6 +87,11 @@ def wald(gaps: Array, scores: Array) -> Array:
     return np.einsum("bq,bq->b", gaps, np.linalg.solve(cov + ridge, gaps[..., None])[..., 0])
 
 
+def studentized(estimates: Array, scores: Array) -> Array:
+    """Return |t| [B] of `estimates` [B] with `scores` [B, G]. It is huge where they are zero."""
+    return np.abs(estimates) / np.sqrt(np.einsum("bg,bg->b", scores, scores) + 1e-300)
+
+
 def require_clusters_for(joint: Joint, n_clusters: int) -> None:
     """Refuse a joint test whose covariance cannot have full rank."""
     if len(joint.gaps) >= n_clusters - 1:

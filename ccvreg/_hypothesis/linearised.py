@@ -20,6 +20,14 @@ from ccvreg._sums.memory.sums import RowSums
 _SCORES = " It uses the scores of the fit under the hypothesis (Kline and Santos, 2012)."
 
 
+def step_from(sums: RowSums, matrix: Array, gaps: Array) -> tuple[RowSums, Array]:
+    """Return one step from the restricted fit, and how far its estimates are from the fit's."""
+    likelihood = sums.likelihood
+    assert likelihood is not None
+    working = (likelihood.under(matrix, gaps) if gaps.any() else likelihood).linearised()
+    return sums.like(working, LEAST_SQUARES), matrix @ (working.fit.params - sums.fit.params)
+
+
 def linearised(
     entry: Test, sums: RowSums, hypothesis: Hypothesis | Joint, options: Mapping[str, Any]
 ) -> Any:
@@ -29,20 +37,15 @@ def linearised(
     if not options.get("restricted", True):
         return entry.run(sums.like(likelihood.expected, LEAST_SQUARES), hypothesis, **options)
 
-    def step_from(gaps: Array) -> tuple[RowSums, Array]:
-        """Return one step from the restricted fit, and how far its estimates are from the fit's."""
-        working = (likelihood.under(matrix, gaps) if gaps.any() else likelihood).linearised()
-        return sums.like(working, LEAST_SQUARES), matrix @ (working.fit.params - sums.fit.params)
-
     if isinstance(hypothesis, Joint):
-        linear, shifts = step_from(hypothesis.gaps)
+        linear, shifts = step_from(sums, matrix, hypothesis.gaps)
         test = entry.run(linear, replace(hypothesis, gaps=hypothesis.gaps + shifts), **options)
         return replace(test, method=test.method + _SCORES)
 
     first: list[Any] = []
 
     def run(gap: float) -> tuple[Symmetric, float]:
-        linear, (shift,) = step_from(np.array([gap]))
+        linear, (shift,) = step_from(sums, matrix, np.array([gap]))
         estimate = hypothesis.estimate
         moved = replace(hypothesis, estimate=estimate + shift, value=estimate - gap)
         test = entry.run(linear, moved, **options)

@@ -7,10 +7,13 @@ and its scores are linear in the gap, so one set of draws gives the p-value of e
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ccvreg._arrays.matrices import flip
 from ccvreg._common import options
+from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._hypothesis.base import (
     Hypothesis,
@@ -19,10 +22,11 @@ from ccvreg._hypothesis.base import (
     require_clusters_for,
     require_variation,
     residual_left,
+    studentized,
     wald,
 )
 from ccvreg._hypothesis.reassigned_fits import refitter
-from ccvreg._hypothesis.reassignment import find_scheme
+from ccvreg._hypothesis.reassignment import Scheme, find_scheme
 from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric, keep_ties
 from ccvreg._notes import Note
 from ccvreg._sums.base import Sums
@@ -40,12 +44,7 @@ def randomization(
 ) -> ClusterTest | JointTest:
     """Rank the sample's statistic among those of other assignments."""
     matrix = hypothesis.matrix
-    scheme = find_scheme(sums, np.flatnonzero(matrix.any(axis=0)).tolist())
-    if scheme.n_possible < 2:
-        raise NotApplicableError(f"Reassigning {scheme.what} leaves only the sample's assignment.")
-    clustered = bool(sums.cluster_counts) and (scheme.of_clusters or studentize == "clusters")
-    by = sums.clusters.codes if clustered else scheme.unit
-    imposed = np.linalg.pinv(matrix @ sums.fit.basis)  # The move in the fit for each unit of gap.
+    scheme, by, imposed = _prepared(sums, matrix, studentize)
     if isinstance(hypothesis, Joint):
         require_clusters_for(hypothesis, int(by.max()) + 1)
         outcomes = np.append(imposed @ hypothesis.gaps, 1)[:, None]
@@ -72,7 +71,7 @@ def randomization(
     how = f"all {len(draws):,} assignments" if enumerated else f"{len(draws):,} draws"
     how += "" if enumerated else f", {options.describe_seed(rng)}"
     kind = "Wald" if isinstance(hypothesis, Joint) else "t"
-    errors = "CR0" if clustered or sums.units else "HC0"
+    errors = "CR0" if _by_cluster(sums, scheme, studentize) or sums.units else "HC0"
     method = (
         f"Randomisation test of the {errors} {kind} statistic, reassigning {scheme.what}: {how}."
     )
@@ -90,6 +89,39 @@ def randomization(
     keep_ties(top, bottom)
     reference = Symmetric(error, top, bottom, enumerated)
     return hypothesis.result(method, error, reference, [note], n_draws=len(draws))
+
+
+def _by_cluster(sums: RowSums, scheme: Scheme, studentize: str) -> bool:
+    return bool(sums.cluster_counts) and (scheme.of_clusters or studentize == "clusters")
+
+
+def _prepared(sums: RowSums, matrix: Array, studentize: str) -> tuple[Scheme, Array, Array]:
+    """Return what was assigned, the groups [N] of the scores, and the fit's move for each gap."""
+    scheme = find_scheme(sums, np.flatnonzero(matrix.any(axis=0)).tolist())
+    if scheme.n_possible < 2:
+        raise NotApplicableError(f"Reassigning {scheme.what} leaves only the sample's assignment.")
+    by = sums.clusters.codes if _by_cluster(sums, scheme, studentize) else scheme.unit
+    return scheme, by, np.linalg.pinv(matrix @ sums.fit.basis)
+
+
+def reassigned_t(
+    sums: RowSums, hypothesis: Hypothesis
+) -> tuple[Scheme, Callable[[Array], Array], float]:
+    """Return what was assigned, what maps assignments [b, U] to |t| [b], and a draw's width.
+
+    The statistic is NaN where a draw does not identify the estimate.
+    """
+    matrix = hypothesis.matrix
+    scheme, by, imposed = _prepared(sums, matrix, "clusters")
+    outcome = np.append(imposed * hypothesis.gap, 1)[:, None]
+    refit, width = refitter(sums, scheme, by, matrix[:, scheme.columns], outcome)
+
+    def statistics(batch: Array) -> Array:
+        estimates, scores, identified = refit(batch)
+        return np.where(identified, studentized(estimates[:, 0, 0], scores[:, 0, 0]), np.nan)
+
+    require_variation(sums, float(np.linalg.norm(refit(scheme.given[None])[1])), hypothesis)
+    return scheme, statistics, width
 
 
 def _at_most_one_way(sums: Sums, name: str) -> None:

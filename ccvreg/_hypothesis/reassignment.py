@@ -65,13 +65,13 @@ class Scheme:
         if self.n_possible <= n_draws:
             parts = np.split(given[order], np.cumsum(sizes)[:-1])
             every = itertools.product(*(list(_arrangements(part)) for part in parts))
-            for run in spans(int(self.n_possible), width, _BATCH):
+            for run in spans(int(self.n_possible), width, BATCH):
                 taken = itertools.islice(every, run.stop - run.start)
                 yield np.array([np.concatenate(each) for each in taken])[:, np.argsort(order)]
             return
         # Strata of one size are shuffled together.
         alike = [order[sizes[self.strata[order]] == n].reshape(-1, n) for n in np.unique(sizes)]
-        for run in progress(list(spans(n_draws, width, _BATCH)), "Reassigning"):
+        for run in progress(list(spans(n_draws, width, BATCH)), "Reassigning"):
             batch = np.empty((run.stop - run.start, len(given)), given.dtype)
             for units in alike:
                 deck = np.broadcast_to(self.given[units], (len(batch), *units.shape))
@@ -79,7 +79,7 @@ class Scheme:
             yield batch
 
 
-_BATCH = 1 << 18
+BATCH = 1 << 18
 """The numbers in a batch's largest array, so that it stays in cache."""
 
 

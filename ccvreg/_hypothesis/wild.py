@@ -5,6 +5,9 @@ v_h k's_h - (Gram_h k)' Σ v_g s_g. Imposing the hypothesis adds gap · Gram_g k
 s_g. Both are linear in the gap, so one set of draws gives the p-value of every hypothesis.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from ccvreg._arrays.kernels import WORK_SIZE, group_sum, spans
@@ -22,6 +25,7 @@ from ccvreg._hypothesis.base import (
     Test,
     require_clusters_for,
     require_variation,
+    studentized,
     targets,
     wald,
 )
@@ -47,25 +51,14 @@ def wild(
         return _joint(within, hypothesis, draws, restricted)
     target = hypothesis.target(within)
     error, factor = cluster_error(sums, within, hypothesis)
-    leverage, scores, imposed = _cluster_terms(within, target)
-    # In units of the CR0 error, so that the gap is a t statistic.
-    own, scores = within.scores @ target / error, scores / error
-    terms = [(own, scores)]
-    if restricted:
-        length = target @ target
-        terms.append((leverage[:, : within.rank] @ target / length, imposed / length))
-
-    n_clusters = len(own)
-    square = n_clusters <= max(2 * scores.shape[1], 48)
-    if square:
-        terms = [(own, np.diag(own) - scores @ leverage.T) for own, scores in terms]
+    terms, n_clusters = _terms(within, target, error, restricted), within.clusters.size
     top, bottom = np.zeros((2, draws.n_draws)), np.zeros((3, draws.n_draws))
     start = 0
     for v in draws:
         run, start, left = slice(start, start + len(v)), start + len(v), []
-        for i, (own, matrix) in enumerate(terms):
-            top[i, run] = v @ own
-            left.append(v @ matrix if square else v * own - (v @ matrix) @ leverage.T)
+        for i, term in enumerate(terms):
+            top[i, run] = v @ term.own
+            left.append(term.left(v))
             for j in range(i + 1):
                 bottom[i + j, run] = np.einsum("bg,bg->b", left[i], left[j])
     bottom[1] *= 2
@@ -84,6 +77,47 @@ def wild(
     method = f"Wild cluster bootstrap, {kind}, of the CR1 t statistic, with {draws}."
     reference = Symmetric(error, top, bottom, has_sample=draws.enumerated and restricted)
     return hypothesis.result(method, error * factor, reference, notes, n_draws=draws.n_draws)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """The part of every draw that is free of the gap, or else its part for each unit of gap."""
+
+    own: Array
+    """[G]. How far each cluster's multiplier moves the estimate."""
+    matrix: Array
+    leverage: Array | None
+    """[G, p], both. Without `leverage`, `matrix` is [G, G] and gives the scores at once."""
+
+    def left(self, v: Array) -> Array:
+        """Return the clusters' scores [b, G] after refitting."""
+        moved = v @ self.matrix
+        return moved if self.leverage is None else v * self.own - moved @ self.leverage.T
+
+
+def _terms(within: Within, target: Array, error: float, restricted: bool) -> list[_Term]:
+    """Return the terms in units of the CR0 `error`, so that the gap is a t statistic."""
+    leverage, scores, imposed = _cluster_terms(within, target)
+    parts = [(within.scores @ target / error, scores / error)]
+    if restricted:
+        length = target @ target
+        parts.append((leverage[:, : within.rank] @ target / length, imposed / length))
+    if len(scores) <= max(2 * scores.shape[1], 48):
+        return [_Term(own, np.diag(own) - each @ leverage.T, None) for own, each in parts]
+    return [_Term(own, each, leverage) for own, each in parts]
+
+
+def restricted_t(sums: Sums, hypothesis: Hypothesis) -> Callable[[Array], Array]:
+    """Return what maps multipliers [b, G] to the restricted bootstrap's |t| [b].
+
+    Multipliers of 1 give back the sample.
+    """
+    within = Within(sums)
+    target = hypothesis.target(within)
+    error = cluster_error(sums, within, hypothesis)[0]
+    (free, per_gap), t = _terms(within, target, error, True), hypothesis.gap / error
+    term = _Term(free.own + t * per_gap.own, free.matrix + t * per_gap.matrix, free.leverage)
+    return lambda v: studentized(v @ term.own, term.left(v))
 
 
 def _joint(within: Within, joint: Joint, draws: Multipliers, restricted: bool) -> JointTest:

@@ -1,0 +1,1 @@
+"""Several hypotheses on the same clusters: draws that they share, and the stepdown."""

@@ -1,0 +1,304 @@
+"""Romano-Wolf for a family of hypotheses: which share draws, and which p-value each brings.
+
+The draws always say how the tests move together. They also give a hypothesis its p-value, unless
+the fit's own is advised or design-based, or the advice asks for another test than theirs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._common import options
+from ccvreg._common.types import Array
+from ccvreg._estimators.few_clusters import cluster_notes
+from ccvreg._estimators.sandwich.wild_bootstrap import Multipliers
+from ccvreg._hypothesis.randomization import RANDOMIZATION
+from ccvreg._hypothesis.several import draws
+from ccvreg._hypothesis.several.stepdown import ranks, stepdown
+from ccvreg._hypothesis.wild import WILD
+from ccvreg._notes import Note, listing
+from ccvreg.adjustment._family import Member
+from ccvreg.adjustment._subjects import ROWS, Subject
+from ccvreg.exceptions import (
+    AssumptionWarning,
+    ConvergenceError,
+    FewClustersWarning,
+    InputError,
+    NotApplicableError,
+)
+
+WILD_DRAWS, RANDOMIZE = "wild", "randomization"
+
+_MANY_UNITS = 5000
+"""With more clusters or rows than this, normal draws take the place of the bootstrap's."""
+_MAX_WORK = 2e6
+"""And so they do for rows, beyond this many times the regressors and absorbed levels."""
+_FOR_RADEMACHER = 12
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """Hypotheses with one set of draws."""
+
+    subjects: Sequence[Subject]
+    drawn: draws.Drawn
+    tested: Sequence[bool]
+    """Whether the draws give each its p-value."""
+    method: str
+
+
+@dataclass
+class _Findings:
+    """Each hypothesis's p-value, the smallest that it could be, and what to tell the reader."""
+
+    pvalues: dict[str, tuple[float, float]] = field(default_factory=dict)
+    sets: list[tuple[list[str], Array]] = field(default_factory=list)
+    apart: dict[str, list[str]] = field(default_factory=dict)
+    """Each reason for making no draws, with the hypotheses that it applies to."""
+    borrowed: list[str] = field(default_factory=list)
+    """Those whose p-value is the advised test's, and neither the fit's own nor the draws'."""
+    kept: list[str] = field(default_factory=list)
+    """Those that have draws, but keep the fit's own p-value."""
+    notes: list[Note] = field(default_factory=list)
+
+    def set_apart(self, name: str, pvalue: tuple[float, float], reason: object) -> None:
+        self.pvalues[name] = pvalue
+        if np.isfinite(pvalue[0]):
+            self.apart.setdefault(str(reason).removesuffix("."), []).append(name)
+
+
+def romano_wolf(
+    family: Sequence[Member],
+    resampling: str | None = None,
+    n_draws: int = 9999,
+    rng: options.Seed = options.DEFAULT_SEED,
+) -> tuple[Array, Array, list[Note]]:
+    """Return the p-values [M], the adjusted ones, and notes."""
+    found, twins = _Findings(), _twins(family)
+    by_units: dict[str, list[Subject]] = {}
+    for member in (each for each in family if twins[each.name] == each.name):
+        if subject := _subject(member, found, resampling):
+            by_units.setdefault(subject.key, []).append(subject)
+    for subjects in by_units.values():
+        # The seed then gives one answer, whatever the order of the fits.
+        subjects.sort(key=lambda each: (-each.inference.fit.n_rows, each.strength))
+        _record(_share(subjects, resampling, n_draws, rng), found, resampling is not None)
+
+    names = [name for name in dict.fromkeys(twins.values()) if np.isfinite(found.pvalues[name][0])]
+    place = {name: i for i, name in enumerate(names)}
+    sets = [(np.array([place[name] for name in own], int), table) for own, table in found.sets]
+    pvalues = np.array([found.pvalues[name][0] for name in names])
+    adjusted = dict(zip(names, stepdown(pvalues, sets), strict=True))
+    notes = found.notes + _cautions(found, list(by_units), adjusted)
+    rows = [(found.pvalues[name][0], adjusted.get(name, np.nan)) for name in twins.values()]
+    return *np.array(rows).T, notes  # type: ignore[return-value]
+
+
+def _twins(family: Sequence[Member]) -> dict[str, str]:
+    """Map each hypothesis to the first that is the same test on the same numbers."""
+    first: dict[str, str] = {}
+    for i, member in enumerate(family):
+        earlier = (each for each in family[:i] if first[each.name] == each.name)
+        first[member.name] = next(filter(member.repeats, earlier), member).name
+    return first
+
+
+def _subject(member: Member, found: _Findings, resampling: str | None) -> Subject | None:
+    """Return the hypothesis ready for draws, or else set it apart."""
+    if not member.identified:
+        found.pvalues[member.name] = np.nan, 0
+        return None
+    subject = None
+    try:
+        subject = Subject(member)
+        found.notes += subject.cautions()
+        if not subject.testable:
+            found.pvalues[member.name] = np.nan, 0
+            return None
+        subject.require_units()
+        if subject.few_treated and resampling != RANDOMIZE:
+            raise NotApplicableError("so few clusters are treated that the bootstrap fails")
+        if resampling is None:
+            _ = subject.scores(), subject.cluster_share
+        elif resampling == WILD_DRAWS and subject.preferred is RANDOMIZATION:
+            found.notes += cluster_notes(subject.analysis.sums)
+    except NotApplicableError as error:
+        if resampling:
+            raise _refusal(resampling, member.name, error) from error
+        pvalue = subject.reference if subject else (member.own_pvalue, 0.0)
+        found.set_apart(member.name, pvalue, error)
+        found.borrowed += [member.name] * bool(subject and not subject.keeps_own)
+        return None
+    return subject
+
+
+def _refusal(resampling: str, name: str, reason: object) -> NotApplicableError:
+    return NotApplicableError(
+        f"resampling={resampling!r} does not apply to {name}: {str(reason).removesuffix('.')}. "
+        "Leave resampling out, or use method='holm'."
+    )
+
+
+def _share(
+    subjects: Sequence[Subject], resampling: str | None, n_draws: int, rng: options.Seed
+) -> _Shared:
+    """Draw as the user asked, or else as the advice would."""
+    if resampling == RANDOMIZE:
+        return _reassigned(subjects, n_draws, rng)
+    if resampling:
+        return _bootstrapped(subjects, n_draws, rng, insist=True)
+    preferred = [each.preferred for each in subjects]
+    advised = RANDOMIZATION in preferred and WILD not in preferred
+    if advised and not any(each.design for each in subjects):
+        with suppress(InputError):
+            return _reassigned(subjects, n_draws, rng)
+    return _bootstrapped(subjects, n_draws, rng, insist=False)
+
+
+def _places(labels: Sequence[Array]) -> list[Array]:
+    """Number the units of all fits by their labels, as they first appear."""
+    if len({each.dtype for each in labels}) > 1:
+        labels = [pd.Index(each, tupleize_cols=False).to_numpy(object) for each in labels]
+    codes = pd.factorize(np.concatenate(labels), use_na_sentinel=False)[0]
+    return np.split(codes, np.cumsum([len(each) for each in labels])[:-1])
+
+
+def _reassigned(subjects: Sequence[Subject], n_draws: int, rng: options.Seed) -> _Shared:
+    found = []
+    for each in subjects:
+        try:
+            found.append(each.reassigned())
+        except NotApplicableError as error:
+            raise _refusal(RANDOMIZE, each.member.name, error) from error
+    fits, units, labels = zip(*found, strict=True)
+    if len(kinds := dict.fromkeys(units)) > 1:
+        reason = f"their terms were assigned to different units, {listing(kinds)}"
+        raise _refusal(RANDOMIZE, "these fits", reason)
+    drawn = draws.reassigned(fits, _places(labels), n_draws, rng)
+    if drawn.statistics.shape[1] < 2:
+        raise _refusal(RANDOMIZE, "these fits", "no other assignment identifies every term")
+    method = f"The draws are of a randomisation test, {drawn.how}."
+    return _Shared(subjects, drawn, [True] * len(subjects), method)
+
+
+def _bootstrapped(
+    subjects: Sequence[Subject], n_draws: int, rng: options.Seed, insist: bool
+) -> _Shared:
+    """Use the wild bootstrap, or only the clusters' scores for a fit that it does not suit."""
+    key, refitted = subjects[0].key, {}
+    many = not insist and any(map(_is_large, subjects))
+    for i, each in enumerate(subjects):
+        try:
+            if insist or not (many or each.design):
+                refitted[i] = each.wild()
+        except (NotApplicableError, ConvergenceError) as error:
+            if insist:
+                raise _refusal(WILD_DRAWS, each.member.name, error) from error
+    parts: list[Any] = [refitted.get(i) or each.scores() for i, each in enumerate(subjects)]
+    places = _places([labels for _, labels in parts])
+    if many:
+        table = draws.normal([scores for scores, _ in parts], places, n_draws, rng)
+        how = f"{n_draws:,} draws, {options.describe_seed(rng)}"
+        drawn = draws.Drawn(np.zeros(len(parts)), table, False, how)
+        method = f"The draws are normal, and correlated as the scores by {key} are: {how}."
+    else:
+        kind = "webb" if min(map(len, places)) < _FOR_RADEMACHER else "rademacher"
+        multipliers = Multipliers(kind, max(int(at.max()) for at in places) + 1, n_draws, rng)
+        functions = [own if callable(own) else _summing(own) for own, _ in parts]
+        drawn = draws.multiplied(functions, places, multipliers)
+        method = f"The draws are of a restricted wild bootstrap by {key}, with {drawn.how}."
+    if not insist and (designed := [i for i, each in enumerate(subjects) if each.design]):
+        _mix_in_units([subjects[i] for i in designed], drawn.statistics, designed, rng)
+        method += " For design-based errors, they mix the scores of clusters and of units."
+    tested = [
+        i in refitted and (insist or each.preferred is not RANDOMIZATION)
+        for i, each in enumerate(subjects)
+    ]
+    return _Shared(subjects, drawn, tested, method.replace(f"by {ROWS}", "by row"))
+
+
+def _is_large(subject: Subject) -> bool:
+    sums = subject.analysis.sums
+    if subject.clustered:
+        return sums.clusters.size > _MANY_UNITS
+    width = len(sums.fit.names) + sum(sums.fit.absorbed.values())
+    return sums.fit.n_rows > min(_MANY_UNITS, _MAX_WORK / width)
+
+
+def _summing(scores: Array) -> Callable[[Array], Array]:
+    return lambda v: v @ scores / np.linalg.norm(scores)
+
+
+def _mix_in_units(
+    subjects: Sequence[Subject], table: Array, rows: list[int], rng: options.Seed
+) -> None:
+    """Correlate the draws in `rows` of `table` by cluster only as far as their variance is.
+
+    Effects that differ between clusters may move together in every outcome, and yet be no part of
+    a design-based error.
+    """
+    scores, labels = zip(*(each.unit_scores() for each in subjects), strict=True)
+    seed = int(options.generator(rng).integers(2**63))
+    by_unit = draws.normal(scores, _places(labels), table.shape[1], seed)
+    shares = np.array([[each.cluster_share] for each in subjects])
+    table[rows] = np.sqrt(shares) * table[rows] + np.sqrt(1 - shares) * by_unit
+
+
+def _record(shared: _Shared, found: _Findings, asked: bool) -> None:
+    """Rank the draws, and settle each p-value. Draws that were `asked` for always have a say."""
+    drawn, table = shared.drawn, {}
+    for subject, tested, own, others in zip(
+        shared.subjects, shared.tested, drawn.sample, drawn.statistics, strict=True
+    ):
+        name, alone = subject.member.name, subject.plain and not subject.keeps_own
+        tested = tested and (asked or alone)
+        counts = ranks(np.abs(np.append(own if tested else 0, others)))
+        extra = int(drawn.has_sample)  # The sample is then there twice.
+        ranked = ranks(np.abs(others)) if extra else counts
+        pvalue = np.array([(counts[0] - extra), ranked.min()]) / len(ranked) * tested
+        if not (tested and (alone or (subject.design and not subject.inference.verdict))):
+            if subject.reference[0] >= pvalue[0]:
+                (found.kept if subject.keeps_own else found.borrowed).append(name)
+            pvalue = np.maximum(pvalue, subject.reference)
+        found.pvalues[name] = pvalue[0], pvalue[1]
+        if np.isfinite(pvalue[0]):
+            table[name] = ranked.astype(np.int32)
+    if table:
+        found.sets.append((list(table), np.array(list(table.values()))))
+    found.notes.append(Note(shared.method))
+
+
+def _cautions(found: _Findings, units: Sequence[str], adjusted: dict[str, float]) -> list[Note]:
+    notes = [
+        Note(
+            f"No draws are shared with {listing(names)}, because {reason}. Each counts in full, as "
+            "in Holm's method, which is safe but ignores how the outcomes are correlated.",
+            AssumptionWarning if len(adjusted) > 1 else None,
+        )
+        for reason, names in found.apart.items()
+    ]
+    for names, source in ((found.kept, "the fit's own"), (found.borrowed, "the advised test's")):
+        if shown := [name for name in adjusted if name in names]:
+            whose = f" of {listing(shown)}" * (len(shown) < len(adjusted))
+            notes.append(Note(f"The unadjusted p-value{whose} is {source}."))
+    if len(units) > 1:
+        text = (
+            f"The fits have different clusters, {listing(units)}, so each kind has its own draws "
+            "and Bonferroni's bound joins them. That is safe, but the same groups do better."
+        )
+        notes.append(Note(text, AssumptionWarning))
+    floored = [n for n, (p, least) in found.pvalues.items() if p <= least and adjusted[n] > 0.05]
+    if floored:
+        text = (
+            f"The p-value of {listing(floored)} is the smallest that the design and the draws "
+            "allow, and is still above 0.05 once adjusted. So no effect, however large, could be "
+            "found. Test fewer hypotheses or, if the clusters are many, raise n_draws."
+        )
+        notes.append(Note(text, FewClustersWarning))
+    return notes

@@ -1,0 +1,282 @@
+"""What draws need of a hypothesis: its units and their labels, its scores, and the advice."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import group_sum, representatives
+from ccvreg._common.types import Array
+from ccvreg._design.spec import Design
+from ccvreg._estimators import needs
+from ccvreg._estimators.base import RestsOn
+from ccvreg._families.base import Working
+from ccvreg._hypothesis.base import Hypothesis, Test
+from ccvreg._hypothesis.linearised import step_from
+from ccvreg._hypothesis.randomization import RANDOMIZATION, reassigned_t
+from ccvreg._hypothesis.reassignment import Scheme
+from ccvreg._hypothesis.wild import WILD, restricted_t
+from ccvreg._inference import hypotheses, registry
+from ccvreg._inference.analysis import Analysis, Checked
+from ccvreg._inference.assigned import describe_level
+from ccvreg._inference.instruments import anderson_rubin
+from ccvreg._inference.instruments.analysis import InstrumentAnalysis
+from ccvreg._notes import Note
+from ccvreg._sums.base import Sums
+from ccvreg._sums.memory.sums import RowSums
+from ccvreg.adjustment._family import Member
+from ccvreg.diagnosis._advice import Advice, advise
+from ccvreg.diagnosis._following import advised_test
+from ccvreg.exceptions import DesignWarning, NotApplicableError
+
+ROWS = "rows"
+
+
+class Subject:
+    """A `member` whose fit has its data."""
+
+    def __init__(self, member: Member) -> None:
+        self.member, self.hypothesis, inference = member, member.hypothesis, member.fit.inference
+        assert inference is not None
+        self.inference, self.analysis = inference, inference.analysis
+        self.key = next(iter(self.analysis.sums.cluster_counts), ROWS)
+        """Names the units whose scores are independent."""
+
+    @cached_property
+    def _beyond_draws(self) -> str:
+        """Why the fit's errors are not those of independent clusters or rows, if they are not."""
+        sums, entry = self.analysis.sums, self.inference.estimator
+        if not (self.member.fit.own or sums.whitening):
+            entry = registry.find(getattr(self.member.fit.results, "cov_type", "")) or entry
+        if entry.rests_on is RestsOn.DISTANCE:
+            return "the errors allow for dependence in space or time"
+        return (
+            "the errors follow a survey's design" if entry.takes_sampling and sums.is_survey else ""
+        )
+
+    def require_units(self) -> None:
+        """Refuse, with a clause, a fit that has no independent units to draw for."""
+        sums = self.analysis.sums
+        if self._beyond_draws:
+            raise NotApplicableError(self._beyond_draws)
+        if len(sums.cluster_counts) > 1:
+            raise NotApplicableError("there are several cluster variables")
+        if not self.clustered and (not sums.has_rows or sums.family.conditional):
+            raise NotApplicableError("there are neither clusters nor scores for each row")
+
+    @cached_property
+    def advice(self) -> Advice | None:
+        """The advice at the fit's own clusters. Marginal effects have none."""
+        return None if self.analysis.origin else advise(self.analysis, self.hypothesis.matrix)
+
+    @cached_property
+    def design(self) -> tuple[str, Checked] | None:
+        """The estimator and its options, if the fit's own p-value is design-based."""
+        own, columns = self.member.fit.own, np.flatnonzero(self.hypothesis.contrast)
+        if own and own.verdict and self.advice:
+            own = self.advice.follow(self.analysis)
+        if own and own.estimator.design_based and np.isin(columns, own.estimate.covered).any():
+            return (own.cov_type, Checked(own.options)) if self.clustered else None
+        return None
+
+    @property
+    def clustered(self) -> bool:
+        return bool(self.analysis.sums.cluster_counts)
+
+    @property
+    def keeps_own(self) -> bool:
+        """Whether the fit's own p-value is the one to adjust."""
+        special = self.inference.verdict or self._beyond_draws
+        return bool(special or self.design or self.advice is None)
+
+    @cached_property
+    def preferred(self) -> Test | None:
+        """The test by draws that the advice puts first for this kind of error, if any."""
+        advice = self.advice
+        if self.design or not advice or not advice.tests:
+            return None
+        if registry.estimator(advice.cov_type).design_based:
+            return None  # The fit asks for clusters, which the bootstrap takes as they are.
+        entry, chosen = advice.tests[0]
+        return chosen.get("by") if entry is anderson_rubin.TEST else entry
+
+    @property
+    def few_treated(self) -> bool:
+        """Whether only a test that takes the noise from the controls will do."""
+        return self.preferred not in (None, WILD, RANDOMIZATION)
+
+    @property
+    def plain(self) -> bool:
+        """Whether a test by draws allows for all that the advised test does."""
+        sums = self.analysis.sums
+        return not (sums.stages or sums.whitening or self.few_treated)
+
+    @property
+    def testable(self) -> bool:
+        """Whether any test can be trusted. If the advice has doubts, its own must run."""
+        if self.inference.estimate.is_zero(self.hypothesis.matrix)[0] and self.preferred is None:
+            return False
+        sure = not self.keeps_own and self.advice is not None and self.advice.trusted
+        return sure or bool(np.isfinite(self.reference[0]))
+
+    @property
+    def strength(self) -> float:
+        """The robust |t|, which depends neither on labels nor on units of measurement."""
+        sums = self.analysis.sums
+        loading = self.hypothesis.contrast @ sums.fit.basis
+        return abs(self.hypothesis.gap) / np.sqrt(loading @ sums.row_meat @ loading + 1e-300)
+
+    @cached_property
+    def reference(self) -> tuple[float, float]:
+        """The p-value to adjust if the draws give none, and the smallest that it could be."""
+        if self.keeps_own:
+            p, used = self.member.own_pvalue, np.flatnonzero(self.hypothesis.contrast)
+            test = self.inference.tests.get(int(used[0])) if len(used) == 1 else None
+            return p, test.min_pvalue if test else 0.0
+        assert self.advice is not None
+        try:
+            if self.clustered and registry.estimator(self.advice.cov_type).design_based:
+                advice = replace(self.advice, cov_type="cluster", df=None, tests=())
+                test = advised_test(self.analysis, self.hypothesis, advice)
+            else:
+                test = advised_test(self.analysis, self.hypothesis, self.advice)
+        except NotApplicableError:
+            return np.nan, 0.0
+        return test.pvalue, test.min_pvalue
+
+    def cautions(self) -> list[Note]:
+        """Warn if the term looks assigned at another level than that of the draws."""
+        own = self.inference
+        if own.verdict or own.analysis.origin or self._beyond_draws:
+            return []
+        level = own.analysis.level(self.hypothesis.matrix)
+        if not level or level.judges or level.groups.name == self.key:
+            return []
+        clause = describe_level(level, own.analysis.subject(self.hypothesis.label))
+        text = (
+            f"These p-values can be far too small, because {clause}. Fit with "
+            f"groups={level.groups.name!r}, or cov_type='auto'."
+        )
+        return [Note(text, DesignWarning)]
+
+    @cached_property
+    def _tested(self) -> tuple[Analysis, Hypothesis]:
+        """What is drawn. With one instrument that is the reduced form, however weak it is."""
+        analysis, hypothesis = self.analysis, self.hypothesis
+        if not isinstance(analysis, InstrumentAnalysis):
+            return analysis, hypothesis
+        if len(analysis.instruments) > 1 or not anderson_rubin.covers(analysis, hypothesis.matrix):
+            if self.advice and not self.advice.trusted:
+                raise NotApplicableError("the instruments are several, and too weak for a t test")
+            return analysis, hypothesis
+        slope = hypothesis.value / hypothesis.contrast[analysis.stages.endogenous[0]]
+        reduced = analysis.reduced(np.array([1, -slope]))
+        return reduced, hypotheses.one(analysis.instruments, reduced.sums.fit)
+
+    @cached_property
+    def _linear(self) -> tuple[Sums, Hypothesis]:
+        """That, as least squares."""
+        analysis, hypothesis = self._tested
+        sums = analysis.sums
+        if sums.stages or analysis.origin:
+            raise NotApplicableError(
+                "draws refit only a model's own coefficients, with at most one instrument"
+            )
+        if not sums.likelihood:
+            return sums, hypothesis
+        linear, (shift,) = step_from(sums.as_rows, hypothesis.matrix, np.array([hypothesis.gap]))
+        return linear, replace(hypothesis, estimate=hypothesis.estimate + shift)
+
+    def _require(self, entry: Test) -> None:
+        for need in entry.needs:
+            if self.clustered or need not in (needs.one_way, needs.hat_blocks):
+                need(self._tested[0].sums, entry.name)
+
+    def wild(self) -> tuple[Callable[[Array], Array], Array]:
+        """Return the bootstrap's statistic as a function of multipliers, and their labels."""
+        sums = self._tested[0].sums
+        if sums.has_rows or not sums.fit.absorbed:
+            self._require(WILD)
+        sums, hypothesis = self._linear
+        if not self.clustered:
+            sums = _by_row(sums)
+        elif sums.fit.absorbed:
+            sums = sums.as_rows  # They stand in for a lazy source, whose effects may cross.
+        return restricted_t(sums, hypothesis), sums.clusters.labels
+
+    def reassigned(self) -> tuple[tuple[Scheme, Callable[[Array], Array], float], str, Array]:
+        """Return the same for assignments, with the name and the labels of what is reassigned."""
+        self._require(RANDOMIZATION)
+        sums, hypothesis = self._linear
+        found = reassigned_t(sums.as_rows, hypothesis)
+        if found[0].of_clusters:
+            return found, self.key, sums.as_rows.clusters.labels
+        return found, sums.assignment or ROWS, self._unit_labels(sums)
+
+    @cached_property
+    def _influence(self) -> tuple[Sums, Array]:
+        analysis, hypothesis = self._tested
+        return analysis.sums, hypothesis.contrast @ analysis.sums.fit.basis
+
+    def scores(self) -> tuple[Array, Array]:
+        """Return each cluster's term in the estimate, or each row's, and their labels."""
+        sums, loading = self._influence
+        if self.clustered:
+            return sums.clusters.scores @ loading, sums.clusters.labels
+        return self.unit_scores()
+
+    def unit_scores(self) -> tuple[Array, Array]:
+        """Return the same for the units that were assigned."""
+        sums, loading = self._influence
+        if not sums.has_rows:
+            raise NotApplicableError("a lazy fit's design-based error has no rows to match")
+        scores, units = sums.rows.x @ loading * sums.rows.weighted_resid, sums.units_of_rows
+        if units is not None:
+            scores = group_sum(scores[:, None], units.codes, units.size)[:, 0]
+        return scores, self._unit_labels(sums)
+
+    @cached_property
+    def cluster_share(self) -> float:
+        """Where the design-based variance stands between the units' (0) and the clusters' (1)."""
+        if self.design is None:
+            return 1.0
+        analysis, hypothesis = self._tested
+        own = analysis.estimate(*self.design).error(hypothesis.contrast) ** 2
+        low, high = (float(each[0] @ each[0]) for each in (self.unit_scores(), self.scores()))
+        return float(np.clip((own - low) / (high - low), 0, 1)) if high != low else 0.0
+
+    def _unit_labels(self, sums: Sums) -> Array:
+        units = sums.units_of_rows
+        if units is None:
+            return _row_labels(sums)
+        if pd.Index(units.labels).is_unique:
+            return units.labels
+        clusters = sums.clusters  # The units' codes restart in each.
+        owners = clusters.labels[clusters.codes[representatives(units.codes, units.size)]]
+        return np.fromiter(zip(owners, units.labels, strict=True), object, units.size)
+
+
+def _by_row(sums: Sums) -> RowSums:
+    """Return the sums of the same regression, with each row as a cluster."""
+    rows, labels = sums.rows, _row_labels(sums)
+    groups = Grouping(ROWS, np.arange(len(labels)), labels)
+    working = Working(sums.fit, rows.x, rows.resid, rows.weights, np.empty(0))
+    return RowSums(sums.family, working, rows.exog, Design((groups,), absorbed=rows.absorbed))
+
+
+def _row_labels(sums: Any) -> Array:
+    """Return the rows' labels in the data's index. Those that repeat are told apart by turn."""
+    source = sums._source
+    index = pd.RangeIndex(source.n_source) if source.index is None else source.index
+    labels = index.to_numpy()
+    if not index.is_unique:
+        codes = pd.Series(pd.factorize(labels)[0])
+        turns = codes.groupby(codes).cumcount()
+        labels = np.fromiter(zip(labels, turns, strict=True), object, len(labels))
+    return source.take(labels)
