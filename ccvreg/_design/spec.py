@@ -98,6 +98,8 @@ class Design:
         changes: dict[str, Any] = {"fractions": merge_fractions(self.fractions, given)}
         if "groups" in given:
             found = read_ids(given["groups"], "groups", rows, MAX_GROUPS)
+            if "sampling_strata" not in given:
+                found = [self._as_drawn(each, rows) for each in found]
             names = [each.name for each in found]
             changes["groups"] = tuple(
                 each if names.count(each.name) == 1 else replace(each, name=f"{each.name}[{i}]")
@@ -145,11 +147,25 @@ class Design:
         if not (strata and len(self.groups) == 1):
             return self
         (groups,) = self.groups
+        if groups.name.startswith(f"{strata.name}^"):
+            return self
         whole = drawn.clusters and drawn.strata
         if not restart_in(*(drawn.clusters, drawn.strata) if whole else (groups, strata)):  # type: ignore[arg-type]
             return self
         crossed = ids.cross(f"{strata.name}^{groups.name}", [strata, groups])
         return replace(self, groups=(crossed,)).noting(restart_note(groups.name, strata.name))
+
+    def _as_drawn(self, found: Grouping, rows: RowMap) -> Grouping:
+        """Read ids within the strata, if they are made from the survey's own and those restart."""
+        strata, parts = self.sampling_strata, effect_parts(found.name.partition("[")[0])
+        if not strata or strata.name in parts:
+            return found
+        if not any(restart_note(part, strata.name) in self.notes for part in parts):
+            return found
+        crossed = ids.cross(f"{strata.name}^{found.name}", [strata, found])
+        if not (rows.has(parts[0]) or _same_as(crossed)(self.groups[0])):
+            return found  # Arrays all have one name.
+        return replace(found, name=crossed.name, codes=crossed.codes, labels=crossed.labels)
 
     def survey(self, rows: RowMap) -> SampledStrata:
         """Count the strata and clusters of the survey that the `rows` in use come from."""
@@ -172,13 +188,7 @@ class Design:
             else:
                 effects = tuple(read_ids(items, "fixed_effects", rows))
         absorbed = list(self.absorbed)
-        strata = self.sampling_strata
-        for effect in effects:
-            whole = f"{strata.name}^{effect.name}" if strata else ""
-            if self.groups and self.groups[0].name == whole.partition("[")[0]:
-                own = self.groups[0]
-                codes = np.where(effect.codes < 0, -1, own.codes)
-                effect = replace(effect, name=whole, codes=codes, labels=own.labels)
+        for effect in (self._as_drawn(each, rows) for each in effects):
             if not any(map(_same_as(effect), absorbed)):
                 twin = next(filter(_same_as(effect), self.groups), None)
                 absorbed.append(twin if twin and twin.name == effect.name else effect)

@@ -181,13 +181,24 @@ class LazyOLS:
         if not registry.is_auto(cov_type):  # Refuse a mistake before a long scan.
             check_options(registry.estimator(cov_type), rest, None, at_fit=True)
         fractions = arguments.merge_fractions(self._fractions, given)
-        results = self._fit(_reading(self._roles, given), fractions, cov_type, rest, use_t)
+        roles = self._as_drawn(_reading(self._roles, given))
+        results = self._fit(roles, fractions, cov_type, rest, use_t)
         inference = results._inference
         emit(inference.analysis.notes)
         if registry.is_auto(cov_type):
             return results.diagnose().results
         emit((*inference.estimate.notes, *about_fit(inference, chosen)))
         return results
+
+    def _as_drawn(self, roles: Roles) -> Roles:
+        """Among several cluster variables, read the survey's own as the model does."""
+        own = self._roles
+        if not own.sampling_strata or len(own.groups) != 1 or len(roles.groups) < 2:
+            return roles
+        if own.groups[0] not in roles.groups:
+            return roles
+        (drawn,) = self._fit(own, {}, "nonrobust", {}, None)._inference.analysis.sums.cluster_counts
+        return replace(roles, groups=tuple(drawn if n in own.groups else n for n in roles.groups))
 
     def _require_source(self) -> None:
         if not hasattr(self, "_source"):

@@ -126,3 +126,25 @@ def test_a_policy_set_above_the_strata_gets_a_warning():
         fit = ccvreg.ols("y ~ law", data, **DESIGN).fit()
     assert fit.diagnose().recommended == "survey" and fit.diagnose().warnings
     assert not ccvreg.ols("y ~ urban", data, **DESIGN).fit().diagnose().warnings
+
+
+@SOURCES
+def test_ids_that_restart_are_not_merged_when_named_again(make):
+    data = load("survey")
+    apart = data.assign(psu=data.psu + 100 * data.stratum)
+    own, expected = (make(WAGE, d, weights="weight", **DESIGN) for d in (data, apart))
+    for groups in ("educ", "psu", ["psu", "educ"]):
+        assert_allclose(*(m.fit("cluster", groups=groups).bse for m in (own, expected)))
+    again = own.fit(**DESIGN)
+    assert_allclose(again.bse, expected.fit().bse)
+    assert "stratum^stratum" not in str(again.summary())
+    fits = [make("lwage ~ educ | psu^black", d, weights="weight", **DESIGN) for d in (data, apart)]
+    assert_allclose(*([m.fit().params["educ"], m.fit().bse["educ"]] for m in fits))
+
+
+def test_an_array_is_the_surveys_clusters_only_if_it_holds_their_ids():
+    data = load("survey")
+    model = ccvreg.ols(WAGE, data, groups=data.psu.to_numpy(), sampling_strata="stratum")
+    count = data.groupby(["stratum", "psu"]).ngroups
+    assert model.fit("cluster", groups=data.psu.to_numpy()).n_groups == count
+    assert model.fit("cluster", groups=data.educ.to_numpy()).n_groups == data.educ.nunique()

@@ -126,10 +126,13 @@ def _within_strata(scan: FirstScan) -> Roles | None:
     clusters, strata = scan.drawn(*roles.groups), scan.drawn(*roles.sampling_strata)
     if not (clusters and strata and restart_in(clusters, strata)):
         return None
-    parts = tuple(roles.columns(*roles.sampling_strata, *roles.groups))
-    crossed = "^".join(parts), parts
-    effects = tuple(crossed if name in roles.groups else (name, own) for name, own in roles.effects)
-    return replace(roles, groups=crossed[:1], effects=effects)
+    outer, inner = (roles.columns(*each) for each in (roles.sampling_strata, roles.groups))
+    effects = []
+    for name, own in roles.effects:
+        if {*inner} <= {*own} and not {*outer} <= {*own}:
+            name, own = "^".join([*outer, *own]), (*outer, *own)
+        effects.append((name, own))
+    return replace(roles, groups=("^".join([*outer, *inner]),), effects=tuple(effects))
 
 
 def _not_checked(names: Sequence[str]) -> Note:
