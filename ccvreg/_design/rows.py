@@ -178,9 +178,10 @@ class RowMap:
             return self.index.get_level_values(name)
         if self.frame is None:
             raise InputError(f"{what}={name!r} names a column, but there is no frame: pass values.")
+        cut = f" If statsmodels did not keep it, give the Series itself, data[{name!r}]."
         raise InputError(
             f"{what} names {name!r}, which is not a column of the data."
-            + suggestion(name, self.frame.columns)
+            + (suggestion(name, self.frame.columns) or cut * self.may_be_cut)
         )
 
     def _by_position(self, values: Any, what: str) -> Any:

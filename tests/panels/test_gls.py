@@ -324,3 +324,32 @@ def test_hac_errors_work_on_every_family():
 def test_what_cannot_be_fitted_is_refused(call, text, given, message):
     with pytest.raises(ccvreg.InputError, match=message):
         getattr(ccvreg, call)(text, sample(), **given).fit()
+
+
+@pytest.mark.parametrize("structure", ["ar", "unrestricted"])
+@pytest.mark.parametrize("keep", [1, 0.85])
+@pytest.mark.parametrize(
+    ("entered", "absorbed"), [("C(g) | t", "g + t"), ("C(g) * t", "g[t]"), ("C(g):t | g", "g[t]")]
+)
+def test_unit_dummies_and_trends_among_the_regressors_act_as_if_absorbed(
+    structure, keep, entered, absorbed
+):
+    data = sample(units=60, keep=keep)
+    own, expected = (
+        ccvreg.fgls(text, data, structure=structure, **PANEL).fit("CR0")
+        for text in (f"y ~ w + x + {entered}", f"y ~ w + x | {absorbed}")
+    )
+    check(own, [expected.params[["w", "x"]], expected.bse[["w", "x"]]])
+
+
+def test_a_mixed_model_that_dropped_rows_keeps_the_name_of_its_groups():
+    data = sample()
+    data["x"] = data.x.where(data.index % 9 > 0)
+    cut = smf.mixedlm("y ~ w + x", data, groups="g", missing="drop").fit()
+    whole = smf.mixedlm("y ~ w + x", data.dropna(), groups="g").fit()
+    for ids, name in (("g", "g"), (data.team, "team")):
+        own = ccvreg.get_robustcov_results(cut, "CR2", groups=ids)
+        assert_allclose(own.bse, ccvreg.get_robustcov_results(whole, "CR2", groups=name).bse)
+    assert ccvreg.get_robustcov_results(cut, "CR2").diagnose("x").groups == "g"
+    with pytest.raises(ccvreg.InputError, match=r"give the Series itself, data\['team'\]"):
+        ccvreg.get_robustcov_results(cut, "CR2", groups="team")

@@ -49,16 +49,17 @@ def autoregressive(data: Data) -> Working:
     """Estimate the errors' coefficients from least squares, filter the rows, and solve."""
     table, known = Table(data), data.dependence
     series, order = Series(table.units, known.position[known.time.codes]), known.order
-    resid, usable = regress(table.values).resid[series.order], np.flatnonzero(series.run >= order)
+    resid, usable = regress(table.values).resid, np.flatnonzero(series.run >= order)
+    own, resid = table.unit_columns(resid), resid[series.order]
     lags = np.column_stack([resid[usable - lag] for lag in range(order + 1)])
     if len(usable) < 5 * order or np.linalg.matrix_rank(moments := lags.T @ lags) <= order:
         raise InputError(
             f"Too few rows follow {counted(order, 'period')} in a row of their {table.units.name} "
-            f"to estimate AR({order}) errors{' beside its effects' * bool(table.nested)}. Lower "
+            f"to estimate AR({order}) errors{' beside its effects' * bool(own.size)}. Lower "
             f"the order, or check that {known.time.name} numbers the periods."
         )
     plain, columns = _slopes(moments), table.nested_columns
-    expected = expected_moments(series, columns[series.order], order) if table.nested else None
+    expected = expected_moments(series, own[series.order], order) if own.size else None
     partial = _matching(plain, expected)
     whitening = Autoregressive(table.units, partial, plain, expected is not None)
     return table.solve(whitening.mix(np.hstack([table.values, columns]), series), whitening)

@@ -21,6 +21,8 @@ from ccvreg._families.base import Data, Whitening, Working
 from ccvreg._families.least_squares import least_squares
 from ccvreg._storage import storable
 
+_HIGHEST_TREND = 3
+
 
 @storable
 @dataclass(frozen=True)
@@ -76,6 +78,24 @@ class Table:
         for j, effect in enumerate(self.nested):
             columns[:, j] = effect.entries()
         return project_out(columns, self.units, len(self.nested))
+
+    def unit_columns(self, resid: Array) -> Array:
+        """Return `nested_columns`, and the units' dummies and trends that are regressors.
+
+        The residuals of least squares, `resid`, show those by being orthogonal to them in every
+        unit. They distort the residuals' covariance just as absorbed ones do.
+        """
+        units, time, columns = self.units, self.data.dependence.time, self.nested_columns
+        steps = time.labels if time.labels.dtype.kind in "iuf" else np.arange(time.size)
+        steps = ((steps - steps.mean()) / np.ptp(steps))[time.codes]
+        for power in range(_HIGHEST_TREND + 1):
+            both = np.asfortranarray(np.column_stack([columns, steps**power]))
+            new = project_out(both, units, both.shape[1])[:, -1]
+            along = np.bincount(units.codes, new * resid)
+            if not along @ along < 1e-16 * (resid @ resid):
+                break
+            columns = both if new.any() else columns
+        return columns
 
     def solve(self, mixed: Array, whitening: Whitening) -> Working:
         """Fit the `mixed` rows of `values`, after which any `nested_columns` stand."""

@@ -36,11 +36,12 @@ class Unrestricted(Whitening, Refitter):
 
     def __init__(self, table: Table, time: Grouping) -> None:
         self._table, self.time, units = table, time, table.units
-        self.groups, self.refitter, self._columns = (units,), self, table.nested_columns
+        resid = regress(table.values).resid
+        self.groups, self.refitter, self._columns = (units,), self, table.unit_columns(resid)
         self._seen = self._grid(np.ones(len(units.codes)))
         self._own = np.array([self._grid(column) for column in self._columns.T])
         self._alike = list(self._patterns())
-        self.cov, self.ridge = self.estimate(regress(table.values).resid, np.ones(units.size))
+        self.cov, self.ridge = self.estimate(resid, np.ones(units.size))
         self.description = (
             f"Feasible GLS with an unrestricted covariance over the {time.size:,} periods of "
             f"{time.name} (Kiefer, 1980)."
@@ -104,7 +105,7 @@ class Unrestricted(Whitening, Refitter):
 
     def mix(self, values: Array, cov: Array, ridge: float) -> Array:
         """Multiply each unit's rows of `values`, and its effects' columns, by an inverse root."""
-        values = np.hstack([values, self._columns])
+        values = np.hstack([values, self._columns[:, : len(self._table.nested)]])
         for rows, examples, which in self._alike:
             squares, vectors = np.linalg.eigh(self._blocks(cov, examples))
             roots = vectors / np.sqrt(squares + ridge)[:, None] @ flip(vectors)

@@ -43,6 +43,7 @@ def gls_like(results: Any, endog: Any, exog: Any, sample: Sample) -> CausalClust
     model, kind = results.model, kind_of(results.model)
     indices = model.row_indices if kind == "mixed" else model.group_indices
     members = [np.asarray(indices[label]) for label in model.group_labels]
+    sample = _with_groups(model, sample) if kind == "mixed" else sample
     groups = _groups(model, members, sample)
     if groups.size < 2:
         raise NotApplicableError(
@@ -62,6 +63,20 @@ def gls_like(results: Any, endog: Any, exog: Any, sample: Sample) -> CausalClust
         ours._link, ours._weighted = model.family.link, bool(np.ptp(_weights(model)))
         ours._has_offset = bool(np.any(model._offset_exposure))
     return ours._with_errors(kind, title_of(model), Dependence((groups,), given=given))
+
+
+def _with_groups(model: Any, sample: Sample) -> Sample:
+    """Put back the groups' column, which ``missing="drop"`` cuts from a mixed model's frame.
+
+    Its name survives as that of the random intercept.
+    """
+    rows = sample.rows
+    if rows.frame is None or rows.kept is not None or not model.k_re:
+        return sample
+    name = model.data.exog_re_names[0]
+    if name in ("Group", "Group Var") or rows.has(name) or (model.exog_re[:, 0] != 1).any():
+        return sample
+    return replace(sample, rows=replace(rows, frame=rows.frame.assign(**{name: model.groups})))
 
 
 def _groups(model: Any, members: list[Array], sample: Sample) -> Grouping:
