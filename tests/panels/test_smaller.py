@@ -88,3 +88,13 @@ def test_minimum_distance_without_its_scale_is_weighted_least_squares_on_means()
 def test_size(title, tests):
     found = designs.rates(title, range(200))[tests]
     assert ((found >= 0.01) & (found <= 0.095)).all(), found
+
+
+@pytest.mark.parametrize("other", [lambda b: b.astype(str).str.zfill(2), lambda b: b * 1.0])
+@pytest.mark.parametrize("unit", [1, 10**15])
+def test_a_member_is_one_number_however_it_is_written(other, unit):
+    data = pairs()
+    expected = ccvreg.ols("y ~ x", data, groups=["a", "b"]).fit("dyadic").bse["x"]
+    data = data.assign(a=data.a * unit, b=other(data.b * unit))
+    fit = ccvreg.ols("y ~ x", data, groups=["a", "b"]).fit("dyadic")
+    assert fit.bse["x"] == pytest.approx(expected)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -34,8 +36,10 @@ class Pairs:
     def of(cls, groups: Sequence[Grouping]) -> "Pairs":
         """Match the members of two variables by their ids."""
         numbers: dict[Any, int] = {}
+        numeric = any(isinstance(each.labels[0], Real) for each in groups)
+        key = _as_number if numeric else _key
         first, second = (
-            np.array([numbers.setdefault(_key(v), len(numbers)) for v in each.labels])[each.codes]
+            np.array([numbers.setdefault(key(v), len(numbers)) for v in each.labels])[each.codes]
             for each in groups
         )
         return cls(first, second, len(numbers), sum(each.size for each in groups) - len(numbers))
@@ -44,6 +48,15 @@ class Pairs:
 def _key(label: Any) -> str:
     """Let 7, 7.0 and "7" be one member, since a column with a gap is often read another way."""
     return str(label).strip().removesuffix(".0")
+
+
+def _as_number(label: Any) -> Decimal | str:
+    """Beside a column of numbers, "007" is 7 too."""
+    try:
+        number = Decimal(str(label))
+    except InvalidOperation:
+        return _key(label)
+    return number if number.is_finite() else _key(label)
 
 
 def dyadic(sums: Sums, *, use_correction: bool = True) -> Estimate:
