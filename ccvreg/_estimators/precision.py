@@ -48,7 +48,7 @@ class Precision:
 
 def precision(sums: Sums, contrasts: Array) -> Precision:
     """Measure the cluster variance of `contrasts` [q, K]."""
-    clusters, (own, shared) = sums.clusters, _components(sums)
+    clusters, (own, shared) = sums.clusters, error_shares(sums)
     totals, mean_weight = clusters.x_total, clusters.weight_sum / _sizes(sums)
     whole = np.eye(totals.shape[1]) * mean_weight[0]
     if np.ptp(mean_weight) > 1e-12 * mean_weight[0]:
@@ -99,7 +99,7 @@ def _sizes(sums: Sums) -> Array:
     return clusters.weight_sum * (clusters.sizes.sum() / clusters.weight_sum.sum())
 
 
-def _components(sums: Sums) -> tuple[float, float]:
+def error_shares(sums: Sums) -> tuple[float, float]:
     """Return the shares of an error's variance that are a row's own, and its cluster's."""
     clusters, totals = sums.clusters, residual_totals(sums)
     variance, several = sums.ssr / clusters.weight_sum.sum(), _sizes(sums) > 1
