@@ -45,7 +45,7 @@ from ccvreg.model import (
 )
 from ccvreg.model._convert import get_robustcov_results
 from ccvreg.results import MarginalEffects, Ratios
-from ccvreg.tables import Table, table
+from ccvreg.tables import Latex, Table, plot_coefficients, table
 
 if _typing.TYPE_CHECKING:
     from ccvreg import lazy as lazy
@@ -66,6 +66,7 @@ __all__ = [
     "Diagnosis",
     "FewClustersWarning",
     "InputError",
+    "Latex",
     "LevelComparison",
     "MarginalEffects",
     "NotApplicableError",
@@ -82,6 +83,7 @@ __all__ = [
     "iv",
     "logit",
     "ols",
+    "plot_coefficients",
     "poisson",
     "probit",
     "random_effects",

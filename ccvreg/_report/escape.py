@@ -1,8 +1,10 @@
-"""Users' text as literal text in HTML, LaTeX and spreadsheets."""
+"""Users' text as literal text in HTML, LaTeX, Markdown and spreadsheets."""
 
 import html as _html
 import re
 import unicodedata
+
+from ccvreg._report.latex import Latex
 
 _GREEK = (
     "αalpha βbeta γgamma δdelta εvarepsilon ζzeta ηeta θtheta ιiota κkappa λlambda μmu νnu ξxi "
@@ -39,6 +41,12 @@ def html(text: object) -> str:
     return _html.escape(str(text))
 
 
+def markdown(text: object) -> str:
+    """Escape `text` for a cell or a paragraph, also from the dialects that set mathematics."""
+    flat = _html.escape(" ".join(str(text).split()), quote=False)
+    return re.sub(r"([][\\`*_|$~^@])", r"\\\1", flat)
+
+
 def cell(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay."""
     runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
@@ -47,6 +55,8 @@ def cell(text: str) -> str:
 
 def latex(text: object, opens_row: bool = True) -> str:
     r"""Escape `text`. At the start of a row, ``\\`` would take a bracket or a star as its own."""
+    if isinstance(text, Latex):
+        return f"{{{text.source}}}"
     escaped = unicodedata.normalize("NFC", str(text)).translate(_LATEX)
     if opens_row:
         escaped = re.sub(r"([][*])", r"{\1}", escaped)
@@ -55,6 +65,8 @@ def latex(text: object, opens_row: bool = True) -> str:
 
 def latex_note(text: str) -> str:
     """Escape a sentence, with its small-sample factors set as mathematics."""
+    if isinstance(text, Latex):
+        return latex(text)
     parts = _FORMULA.split(text)
     parts[1::2] = ["$" + part.replace("*", r"\cdot") + "$" for part in parts[1::2]]
     apostrophe = r"(?<=[a-z])\\textquotesingle\{\}(?=s\b)|(?<=statsmodels)\\textquotesingle\{\}"

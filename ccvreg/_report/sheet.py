@@ -1,11 +1,12 @@
-"""The layout of a paper's table, in text, HTML and LaTeX."""
+"""The layout of a paper's table, in text, HTML, LaTeX and Markdown."""
 
 import itertools
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from ccvreg._report import escape, grid
+from ccvreg._report.latex import Latex
 
 _GAP = 3
 
@@ -29,6 +30,11 @@ class Row:
     cells: Sequence[Cell]
     opens: bool = False
     """Whether a little space comes before it."""
+    indented: bool = False
+
+    @property
+    def stub(self) -> str:
+        return "  " * self.indented + self.label
 
 
 def spanning(texts: Sequence[str]) -> list[Cell]:
@@ -48,11 +54,38 @@ class Sheet:
     def rows(self) -> list[Row]:
         return [self.outcomes, self.names, *itertools.chain(*self.sections)]
 
+    def worded(self, word: Callable[[str], str]) -> "Sheet":
+        """Return it with `word` applied to every label and cell."""
+
+        def row(own: Row) -> Row:
+            cells = [replace(cell, text=word(cell.text)) for cell in own.cells]
+            return replace(own, label=word(own.label), cells=cells)
+
+        sections = [list(map(row, section)) for section in self.sections]
+        return Sheet(row(self.outcomes), row(self.names), sections)
+
+    def as_markdown(self, notes: Sequence[str], caption: str | None) -> str:
+        """Write a pipe table. No cell can span columns there, so such a cell is repeated."""
+        table = [
+            [
+                "&emsp;" * row.indented + escape.markdown(row.label),
+                *(_markdown(cell) for cell in row.cells for _ in range(cell.span)),
+            ]
+            for row in self.rows
+        ]
+        stub, *sizes = (max(3, *map(len, column)) for column in zip(*table, strict=True))
+        table.insert(1, [":" + "-" * (stub - 1), *(f":{'-' * (size - 2)}:" for size in sizes)])
+        lines = [[label.ljust(stub), *map(str.center, cells, sizes)] for label, *cells in table]
+        parts = [f"**{escape.markdown(caption)}**"] if caption else []
+        parts.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
+        parts += [f"*Notes:* {escape.markdown(' '.join(notes))}"] * bool(notes)
+        return "\n\n".join(parts)
+
     def as_text(self, notes: Sequence[str]) -> str:
         stub, sizes, points = self._measure()
 
         def line(row: Row) -> str:
-            out, start = row.label.ljust(stub), 0
+            out, start = row.stub.ljust(stub), 0
             for cell in row.cells:
                 text, size = str(cell), sum(sizes[start : start + cell.span])
                 if cell.number:
@@ -87,12 +120,13 @@ class Sheet:
             short = max(needed + _GAP - sum(sizes[start : start + cell.span]), 0)
             for j in range(start, start + cell.span):
                 sizes[j] += -(-short // cell.span)
-        return max(len(row.label) for row in self.rows), sizes, points
+        return max(len(row.stub) for row in self.rows), sizes, points
 
     def as_html(self, notes: Sequence[str], caption: str | None) -> str:
         def line(row: Row, tag: str, style: str) -> str:
             style = f"font-weight:normal;{style}"
-            cells = [grid.html_cell("th", escape.html(row.label), "left", style)]
+            own = style + ";padding-left:28px" * row.indented
+            cells = [grid.html_cell("th", escape.html(row.label), "left", own)]
             style += ";padding-left:20px;padding-right:20px"
             cells += [grid.html_cell(tag, _html(c), "center", style, c.span) for c in row.cells]
             return grid.html_row("".join(cells))
@@ -120,7 +154,8 @@ class Sheet:
 
     def as_latex(self, notes: Sequence[str], caption: str | None, label: str | None) -> str:
         def line(row: Row) -> str:
-            return " & ".join([_latex_label(row.label), *map(_latex, row.cells)]) + r" \\"
+            label = r"\quad " * row.indented + _latex_label(row.label)
+            return " & ".join([label, *map(_latex, row.cells)]) + r" \\"
 
         stub, sizes, _ = self._measure()
         characters = stub + sum(sizes)
@@ -161,6 +196,13 @@ def _split(cell: Cell) -> tuple[str, str]:
     return cell.text[:point], cell.text[point:] + cell.mark
 
 
+def _markdown(cell: Cell) -> str:
+    text = escape.markdown(cell.text)
+    if cell.number:  # These brackets make no link, and escaped ones may be read as mathematics.
+        text = text.replace("\\[", "[").replace("\\]", "]")
+    return text + escape.markdown(cell.mark)
+
+
 def _html(cell: Cell) -> str:
     text = escape.html(cell.text)
     if cell.number and text.startswith("-"):
@@ -182,6 +224,8 @@ _DAGGER, _DOUBLE = r"\dagger", r"\ddagger"
 
 
 def _latex_label(label: str) -> str:
+    if isinstance(label, Latex):
+        return escape.latex(label)
     if label == "R²":
         return "$R^2$"
     return re.sub(r"(?<=sampled, )([pq])$", r"$\1$", escape.latex(label))

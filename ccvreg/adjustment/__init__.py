@@ -5,37 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
 
-from ccvreg._common import options
-from ccvreg._notes import Note, emit, listing
-from ccvreg.adjustment._family import read_family
-from ccvreg.adjustment._romano_wolf import RANDOMIZE, WILD_DRAWS, romano_wolf
-from ccvreg.exceptions import DataWarning, UnknownOptionError
+from ccvreg._notes import emit
+from ccvreg.adjustment._adjust import ROMANO_WOLF, adjust
+from ccvreg.adjustment._family import read_fits
 
 __all__ = ["adjust_pvalues"]
-
-_ROMANO_WOLF = "romano-wolf"
-_TITLES = {
-    _ROMANO_WOLF: "Romano–Wolf",
-    "holm": "Holm",
-    "bonferroni": "Bonferroni",
-    "sidak": "Sidak",
-    "holm-sidak": "Holm–Sidak",
-    "simes-hochberg": "Hochberg",
-    "hommel": "Hommel",
-    "fdr_bh": "Benjamini–Hochberg",
-    "fdr_by": "Benjamini–Yekutieli",
-    "fdr_tsbh": "Two-stage Benjamini–Hochberg",
-    "fdr_tsbky": "Benjamini–Krieger–Yekutieli",
-    "fdr_gbs": "Gavrilov–Benjamini–Sarkar",
-}
 
 
 def adjust_pvalues(
     results: Any,
     term: str | Sequence[str] | None = None,
-    method: str = _ROMANO_WOLF,
+    method: str = ROMANO_WOLF,
     *,
     resampling: str | None = None,
     n_draws: int | None = None,
@@ -81,36 +62,15 @@ def adjust_pvalues(
     >>> fits = [ccvreg.ols(f"{y} ~ w", data, groups="g").fit() for y in "ab"]  # doctest: +SKIP
     >>> ccvreg.adjust_pvalues(fits, "w")  # doctest: +SKIP
     """
-    method = options.choice(*_TITLES)("method", method)
-    given = options.canonical({"resampling": resampling, "n_draws": n_draws, "rng": rng})
-    if given and method != _ROMANO_WOLF:
-        raise UnknownOptionError(
-            f"method={method!r} makes no draws, so it does not take {listing(given)}."
-        )
-    checks: dict[str, Any] = {"n_draws": options.whole(2), "rng": options.seed}
-    checks["resampling"] = options.choice(WILD_DRAWS, RANDOMIZE)
-    given = {name: checks[name](name, value) for name, value in given.items()}
-    family, index = read_family(results, term)
-
-    if method == _ROMANO_WOLF:
-        pvalues, adjusted, notes = romano_wolf(family, **given)
-    else:
-        pvalues = np.array([each.own_pvalue for each in family])
-        adjusted, notes = pvalues.copy(), [Note("It adjusts the fits' own p-values.")]
-        if (known := np.isfinite(pvalues)).any():
-            adjusted[known] = multipletests(pvalues[known], method=method)[1]
-    untested = [each.name for each, p in zip(family, pvalues, strict=True) if np.isnan(p)]
-    if untested:
-        text = (
-            f"There is no p-value for {listing(untested)}, so the adjustment is for the others. "
-            "The term is not identified there, or no test can be trusted: see the fit's summary()."
-        )
-        notes.append(Note(text, DataWarning))
-    emit(notes)
-
-    count = len(family) - len(untested)
-    rate = "false discovery rate" if method.startswith("fdr") else "chance of any false rejection"
-    opening = f"{_TITLES[method]} p-values hold the {rate} among {count:,} hypotheses."
-    frame = pd.DataFrame({"pvalue": pvalues, "adjusted": adjusted}, index)
-    frame.attrs.update(method=_TITLES[method], notes=[opening, *map(str, dict.fromkeys(notes))])
+    fits = read_fits(results)
+    family, found = adjust(fits, term, method, resampling, n_draws, rng)
+    emit(found.notes)
+    index = pd.Index(list(fits), name="fit", tupleize_cols=False)
+    if len(family) > len(fits) or not isinstance(term, str | None):
+        # Levels in the order of the rows make the index sorted, which pandas wants for lookups.
+        codes, terms = pd.factorize(np.array([each.term for each in family], dtype=object))
+        places = [list(fits.values()).index(each.fit) for each in family]
+        index = pd.MultiIndex([index, terms], [places, codes], names=["fit", "term"])
+    frame = pd.DataFrame({"pvalue": found.pvalues, "adjusted": found.adjusted}, index)
+    frame.attrs["notes"] = list(map(str, found.notes))
     return frame

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
@@ -24,10 +23,22 @@ from ccvreg.model._convert import get_robustcov_results
 from ccvreg.results import Ratios
 
 
+@dataclass(eq=False)
 class Fit:
-    """A user's results, whether ours or statsmodels'."""
+    """A user's fit, under one covariance."""
 
-    def __init__(self, results: Any) -> None:
+    outcome: str
+    names: tuple[str, ...]
+    params: Array
+    pvalue: Callable[[Array, float], float]
+    """Maps a contrast and its null value to the p-value of that covariance's t test."""
+    own: Inference | None
+    """That covariance, if it is ours."""
+    results: Any
+
+    @classmethod
+    def of(cls, results: Any) -> Fit:
+        """Read results of ours or of statsmodels."""
         results = results._base if isinstance(results, Ratios) else results
         if not hasattr(results, "cov_params") or np.ndim(getattr(results, "params", 0)) != 1:
             hint = " Call its fit() first." if hasattr(results, "fit") else ""
@@ -35,10 +46,11 @@ class Fit:
                 "adjust_pvalues takes the results of ccvreg or statsmodels models with one "
                 f"equation, not {type(results).__name__}.{hint}"
             )
-        self.results, self.own = results, getattr(results, "_inference", None)
-        names = self.own.fit.names if self.own else getattr(results.params, "index", None)
-        self.names = tuple(map(str, results.model.exog_names if names is None else names))
-        self.outcome = str(getattr(results.model, "endog_names", "y"))
+        own = getattr(results, "_inference", None)
+        names = getattr(results.params, "index", own.fit.names if own else None)
+        names = tuple(map(str, results.model.exog_names if names is None else names))
+        outcome, params = getattr(results.model, "endog_names", "y"), np.asarray(results.params)
+        return cls(str(outcome), names, params, partial(_reported, results), own, results)
 
     @cached_property
     def inference(self) -> Inference | None:
@@ -47,8 +59,7 @@ class Fit:
             return self.own if self.own.source else None
         with suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", CcvregWarning)  # They are about the classical errors.
-            converted = get_robustcov_results(self.results, "nonrobust")
-            return converted._inference
+            return get_robustcov_results(self.results, "nonrobust")._inference
         return None
 
     def defaults(self) -> list[tuple[Array, float]]:
@@ -77,6 +88,21 @@ class Fit:
         return []
 
 
+def _reported(results: Any, contrast: Array, value: float) -> float:
+    used = np.flatnonzero(contrast)
+    if len(used) == 1 and not value:
+        return float(np.asarray(results.pvalues)[used[0]])
+    if hasattr(results, "t_test"):
+        if hasattr(results, "k_fe"):  # A mixed model's takes no null value.
+            gap = contrast @ np.asarray(results.params) - value
+            variance = contrast @ np.asarray(results.cov_params()) @ contrast
+            return float(two_sided(gap / np.sqrt(variance), np.inf))
+        return float(np.squeeze(results.t_test((contrast[None], [value])).pvalue))
+    own = results._inference
+    gap = contrast @ own.fit.params - value
+    return float(two_sided(gap / own.estimate.error(contrast), own.df(contrast)))
+
+
 def _levels(factor: str, names: Sequence[str]) -> list[str]:
     """Return the columns that a variable gives, as ``arm[T.b]`` and ``arm[T.c]`` for ``arm``."""
     own = [name for name in names if "]:" not in name]
@@ -97,6 +123,7 @@ class Member:
     """The hypothesis that ``contrast @ params = value`` in one fit."""
 
     name: str
+    term: str
     fit: Fit
     contrast: Array
     value: float
@@ -121,41 +148,34 @@ class Member:
         return bool(inference.fit.estimable(self.contrast[None, : len(inference.fit.names)])[0])
 
     @cached_property
-    def own_pvalue(self) -> float:
-        """The p-value that the fit itself reports."""
-        results, own, used = self.fit.results, self.fit.own, np.flatnonzero(self.contrast)
+    def own(self) -> tuple[float, float]:
+        """The p-value that the fit itself reports, and the smallest that it could be."""
+        own, used = self.fit.own, np.flatnonzero(self.contrast)
+        column = int(used[0]) if len(used) == 1 and not self.value else None
         if not self.identified:
-            return np.nan
-        if len(used) == 1 and not self.value:
-            return float(np.asarray(results.pvalues)[used[0]])
-        if own is None:
-            return float(np.squeeze(results.t_test((self.contrast[None], [self.value])).pvalue))
-        found = hypotheses.one((self.contrast, [self.value]), own.fit)
-        if own.verdict:
-            test = test_or_none(own, found)
-            return test.pvalue if test else np.nan
-        error = own.estimate.error(self.contrast)
-        return float(two_sided(found.gap / error, own.df(self.contrast))) if error > 0 else np.nan
+            return np.nan, 0.0
+        if own and own.verdict and not self.contrast[len(own.fit.names) :].any():
+            test = own.tests.get(column)  # type: ignore[arg-type]
+            if column not in own.tests:
+                test = test_or_none(own, self.hypothesis) if own.source else None
+            return (test.pvalue, test.min_pvalue) if test else (np.nan, 0.0)
+        return self.fit.pvalue(self.contrast, self.value), 0.0
 
     def repeats(self, other: Member) -> bool:
         """Tell whether this is the `other`'s test again, on the same numbers."""
-        if self.value != other.value or not np.array_equal(self.contrast, other.contrast):
+        one, two = self.fit, other.fit
+        alike = np.array_equal(one.params, two.params) and self.value == other.value
+        if not (alike and np.array_equal(self.contrast, other.contrast) and self.own == other.own):
             return False
-        one, two = self.fit.results, other.fit.results
-        if one is two:
+        if one.results is two.results:
             return True
-        if not np.array_equal(one.params, two.params) or not np.array_equal(one.bse, two.bse):
-            return False
-        fits = [each.fit.inference for each in (self, other)]
-        rows = [each.analysis.sums.score_rows for each in fits if each]
-        if len(rows) < 2 or not np.array_equal(rows[0].resid, rows[1].resid):
-            return False
-        return self.own_pvalue == other.own_pvalue
+        rows = [each.inference.analysis.sums.score_rows for each in (one, two) if each.inference]
+        return len(rows) == 2 and np.array_equal(rows[0].resid, rows[1].resid)
 
 
-def read_family(results: Any, term: Any) -> tuple[list[Member], pd.Index]:
-    """Return the hypotheses, and the index of their rows."""
-    fits, terms = _fits(results), _terms(term)
+def read_family(fits: Mapping[Any, Fit], term: Any) -> list[Member]:
+    """Return the hypotheses that `term` makes in each fit."""
+    terms = _terms(term)
     rows: dict[tuple[Any, str], tuple[Array, float]] = {}
     unused = dict.fromkeys(terms or ())
     for key, fit in fits.items():
@@ -173,26 +193,19 @@ def read_family(results: Any, term: Any) -> tuple[list[Member], pd.Index]:
     for name in unused:
         every = [each for fit in fits.values() for each in fit.names]
         raise InputError(f"term names {name!r}, which no fit has.{suggestion(name, every)}")
-    if len(rows) == len(fits) and (term is None or isinstance(term, str)):
-        index = pd.Index(list(fits), name="fit", tupleize_cols=False)
-        return [Member(str(key), fits[key], *rows[key, label]) for key, label in rows], index
-    family = [Member(f"{label} in {key}", fits[key], *rows[key, label]) for key, label in rows]
-    return family, _in_order(list(rows))
+    return [
+        Member(f"{label} in {key}" if len(rows) > len(fits) else str(key), label, fits[key], *own)
+        for (key, label), own in rows.items()
+    ]
 
 
-def _in_order(pairs: Sequence[tuple[Any, str]]) -> pd.MultiIndex:
-    """Levels in the order of the rows make the index sorted, which pandas wants for lookups."""
-    parts = (pd.Series(list(part), dtype=object).factorize() for part in zip(*pairs, strict=True))
-    codes, levels = zip(*parts, strict=True)
-    return pd.MultiIndex(levels, codes, names=["fit", "term"])
-
-
-def _fits(results: Any) -> dict[Any, Fit]:
+def read_fits(results: Any) -> dict[Any, Fit]:
+    """Name the fits by their keys, or else their outcomes, or else by number."""
     if isinstance(results, Mapping):
-        fits = {key: Fit(each) for key, each in results.items()}
+        fits = {key: Fit.of(each) for key, each in results.items()}
     else:
         single = hasattr(results, "params") or not np.iterable(results) or isinstance(results, str)
-        found = [Fit(each) for each in ([results] if single else results)]
+        found = [Fit.of(each) for each in ([results] if single else results)]
         fits = {fit.outcome: fit for fit in found}
         if len(fits) < len(found):
             fits = {f"({i})": fit for i, fit in enumerate(found, 1)}

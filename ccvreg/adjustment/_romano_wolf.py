@@ -131,7 +131,7 @@ def _subject(member: Member, found: _Findings, resampling: str | None) -> Subjec
     except NotApplicableError as error:
         if resampling:
             raise _refusal(resampling, member.name, error) from error
-        pvalue = subject.reference if subject else (member.own_pvalue, 0.0)
+        pvalue = subject.reference if subject else member.own
         found.set_apart(member.name, pvalue, error)
         found.borrowed += [member.name] * bool(subject and not subject.keeps_own)
         return None

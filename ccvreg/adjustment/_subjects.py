@@ -136,9 +136,7 @@ class Subject:
     def reference(self) -> tuple[float, float]:
         """The p-value to adjust if the draws give none, and the smallest that it could be."""
         if self.keeps_own:
-            p, used = self.member.own_pvalue, np.flatnonzero(self.hypothesis.contrast)
-            test = self.inference.tests.get(int(used[0])) if len(used) == 1 else None
-            return p, test.min_pvalue if test else 0.0
+            return self.member.own
         assert self.advice is not None
         try:
             if self.clustered and registry.estimator(self.advice.cov_type).design_based:

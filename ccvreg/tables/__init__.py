@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from ccvreg._common import options
-from ccvreg._inference import registry
-from ccvreg._notes import listing, suggestion
 from ccvreg._report import escape, grid
+from ccvreg._report.latex import Latex, StandIns
 from ccvreg._report.sheet import Cell, Row, Sheet, spanning
 from ccvreg.exceptions import InputError
-from ccvreg.tables import _columns
+from ccvreg.tables import _arguments, _columns
 from ccvreg.tables._entries import Entry, entries, label_of
+from ccvreg.tables._extras import Extras, pvalue_cell
 from ccvreg.tables._legend import BRACKETS, MISSING, Legend
+from ccvreg.tables._plot import plot_coefficients
+from ccvreg.tables._tests import Adjusted, adjusted_pvalues
 
-__all__ = ["Table", "table"]
+__all__ = ["Latex", "Table", "plot_coefficients", "table"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +33,8 @@ class Table:
     ----------
     table : DataFrame
         The numbers, unrounded, with a column per model. For each term there is a row ``"coef"``,
-        then one for each of the ``cov_types``, or ``"std_err"`` if none were named.
+        then one for each of the ``cov_types``, or ``"std_err"`` if none were named. Adjusted
+        p-values, the control mean and joint tests have their rows too.
     notes : list of str
         The methods, what they assumed, and warnings. Changes to the list show in the output.
     """
@@ -59,8 +63,8 @@ class Table:
         Parameters
         ----------
         caption : str, optional
-            A title, as literal text. With it the result is a whole ``table`` environment.
-            Without it the result goes inside your own.
+            A title, as literal text unless it is a `Latex`. With it the result is a whole ``table``
+            environment. Without it the result goes inside your own.
         label : str, optional
             The key for ``\ref``. It needs a caption.
         """
@@ -69,6 +73,16 @@ class Table:
         if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label)):
             raise InputError(f"label must be a plain key such as 'tab:main', not {label!r}.")
         return self._sheet.as_latex(self.notes, caption, label)
+
+    def as_markdown(self, caption: str | None = None) -> str:
+        """Return the table and its notes as Markdown, for GitHub, Quarto or pandoc.
+
+        Parameters
+        ----------
+        caption : str, optional
+            A title, as literal text.
+        """
+        return self._sheet.as_markdown(self.notes, caption)
 
     def as_frame(self) -> pd.DataFrame:
         """Return the cells as they are printed, with the notes last, for a spreadsheet.
@@ -100,14 +114,19 @@ def table(
     digits: int | None = None,
     stars: bool | str = False,
     star_levels: Sequence[float] = (0.1, 0.05, 0.01),
+    control_mean: bool | str = False,
+    joint: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
+    adjusted: bool | str | Mapping[str, Any] = False,
+    estimator: bool = False,
+    rows: Mapping[str, Any] | pd.DataFrame | None = None,
 ) -> Table:
     """Make a paper's table: a column per model, and standard errors under each coefficient.
 
     Parameters
     ----------
     results : list or dict of results
-        Fits by ccvreg, in memory or lazy, or by statsmodels. The keys of a dict name the columns,
-        which are otherwise numbered.
+        Fits by ccvreg, in memory or lazy, or by statsmodels, pyfixest or linearmodels. The keys of
+        a dict name the columns, which are otherwise numbered.
     cov_types : list of str, or dict, optional
         The standard errors to stack, in ``( )``, ``[ ]``, ``{ }`` and so on, up to six. A dict
         gives each its options, which may include design arguments such as ``groups``. By default
@@ -117,116 +136,109 @@ def table(
         default all coefficients, with the intercept last, or left out under absorbed effects.
     labels : dict, optional
         Text to show in place of the name of a term, outcome, cluster variable, absorbed effect or
-        ``cov_type``. Terms of different models that get one label share a row.
+        ``cov_type``. Terms of different models that get one label share a row. Here and
+        elsewhere, text is literal unless it is a `Latex`.
     digits : int, optional
         The number of decimals. By default, three or enough for two digits of each error.
     stars : bool or str, default False
         The ``cov_type`` whose p-values get stars. True means the first.
     star_levels : list of float, default (0.1, 0.05, 0.01)
         The p-values below which a coefficient gets one star, two, and so on.
+    control_mean : bool or str, default False
+        Add the mean outcome of the control arm, in each fit's sample and with its weights. If the
+        models name no treatment, give the regressor or factor that is 0 in that arm.
+    joint : str, list of str, or dict, optional
+        Add the p-value of a joint test: of terms that are all zero, or of a hypothesis such as
+        ``"a = b"``. A dict gives several tests, each under its label.
+    adjusted : bool, str or dict, default False
+        Add the treatment's p-values, single and adjusted over all columns. True means Romano-Wolf.
+        Or name a method of `adjust_pvalues`, or give a dict of its arguments.
+    estimator : bool, default False
+        Add a row that names each estimator, such as OLS or 2SLS.
+    rows : dict or DataFrame, optional
+        Rows of your own. Each label maps to a list with a cell for each column, a dict by the
+        columns' names, or one value for all.
 
     Returns
     -------
     Table
-        It prints as text, and has ``table``, ``as_html()``, ``as_latex()`` and ``as_frame()``.
+        It prints as text, and has ``table``, ``as_html()``, ``as_latex()``, ``as_markdown()`` and
+        ``as_frame()``.
 
     Notes
     -----
     Design-based theory covers only the treatment and its interactions. Any other coefficient gets
     the cluster error, marked with a dagger. An estimator that does not apply to a model shows
-    ``n/a``, and the notes say why.
+    ``n/a``, and the notes say why. Joint tests and adjusted p-values start from the errors that
+    the stars follow, or else the first.
 
     Examples
     --------
     >>> print(ccvreg.table([ols, fe], ["robust", "cluster", "CCV"], keep="w"))  # doctest: +SKIP
     """
-    requests, labels = _requests(cov_types), _labels(labels)
+    marked = StandIns()
+    requests, labels = _arguments.requests(cov_types), _arguments.labels(labels, marked.hide)
     names = None if requests is None else list(requests)
-    keep = None if keep is None else _strings("keep", keep, "['w', 'x']")
+    keep = None if keep is None else _arguments.strings("keep", keep, "['w', 'x']")
     digits = None if digits is None else options.whole(0, 15)("digits", digits)
-    levels = _levels(star_levels)
-    models = {name: _columns.read(each, requests) for name, each in _named(results).items()}
+    levels, joints = _arguments.levels(star_levels), _arguments.joints(joint, marked.hide)
+    if not isinstance(control_mean, str):
+        control_mean = options.flag("control_mean, unless it names the treatment,", control_mean)
+    fits = _arguments.named(results, marked.hide)
+    models = {name: _columns.read(each, requests) for name, each in fits.items()}
     columns = list(models.values())
-    starred = _starred(stars, names, columns)
+    starred = _arguments.starred(stars, names, columns)
 
-    rows, legend = entries(columns, keep, labels), Legend(models, names, labels)
-    body = [
-        row
-        for label, own in rows.items()
-        for row in _rows(label, own, columns, digits, starred, levels)
-    ]
+    extras, several = Extras(models, marked.hide, digits), Adjusted("", {}, [])
+    with _in_plain_words(marked):
+        terms = entries(columns, keep, labels)
+        if control_mean:
+            extras.add_control_mean(control_mean, keep)
+        for label, own in joints.items():
+            extras.add_joint_test(label, own, starred or 0)
+        extras.add_own({} if rows is None else rows)
+        if adjusted is not False and adjusted is not None:
+            several = adjusted_pvalues(models, starred or 0, terms, adjusted, keep)
+
+    body, numbers = [], {}
+    for label, row in terms.items():
+        body += _rows(label, row, columns, digits, starred, levels)
+        for i, statistic in enumerate(["coef", *(names or ["std_err"])]):
+            numbers[label, statistic] = [(e.coef, *e.errors)[i] if e else np.nan for e in row]
+        if pairs := several.values.get(label):
+            for i, (statistic, title) in enumerate(_titles(several).items()):
+                pvalues = [pairs[name][i] if name in pairs else None for name in models]
+                body.append(Row(title, list(map(pvalue_cell, pvalues)), indented=True))
+                numbers[label, statistic] = [np.nan if p is None else p for p in pvalues]
+
+    legend = Legend(models, names, labels)
+    design = legend.design_rows(options.flag("estimator", estimator))
     sheet = Sheet(
         Row("", spanning([label_of(column.outcome, labels) for column in columns])),
         Row("", list(map(Cell, models))),
-        [section for section in (body, legend.design_rows(), legend.bracket_rows()) if section],
+        [section for section in (body, extras.rows, design, legend.bracket_rows()) if section],
     )
-    numbers = _numbers(rows, ["coef", *(names or ["std_err"])], list(models))
-    return Table(numbers, legend.notes(rows, starred, levels), sheet)
+    notes = [*legend.notes(terms, starred, levels, extras.remarks), *several.notes]
+    return Table(
+        _frame(numbers | extras.numbers, list(models), marked),
+        [marked.reveal(note, escape.latex_note) for note in notes],
+        sheet.worded(lambda text: marked.reveal(text, escape.latex)),
+    )
 
 
-def _named(results: Any) -> dict[str, Any]:
-    if not isinstance(results, Mapping):
-        single = hasattr(results, "params") or not np.iterable(results) or isinstance(results, str)
-        results = {f"({i})": each for i, each in enumerate([results] if single else results, 1)}
-    if not results:
-        raise InputError("table needs at least one fitted model.")
-    return {str(name): each for name, each in results.items()}
+@contextmanager
+def _in_plain_words(marked: StandIns) -> Iterator[None]:
+    """Put the marked labels back in a refusal."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error).replace(r"\ufdd0", "\ufdd0").replace(r"\ufdd1", "\ufdd1")
+        error.args = (str(marked.reveal(text)),)
+        raise
 
 
-def _strings(name: str, value: Any, example: str) -> list[str]:
-    values = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
-    if not values or not all(isinstance(each, str) for each in values):
-        raise InputError(f"{name} must be a list of names, such as {example}, not {value!r}.")
-    return values
-
-
-def _spelled(name: str) -> str:
-    """Return a cov_type in its usual case. One that is not known is left for the fit to judge."""
-    entry = registry.find(name)
-    return entry.name if entry and entry.name.lower() == name.lower() else name
-
-
-def _requests(cov_types: Any) -> dict[str, Mapping[str, Any]] | None:
-    if cov_types is None:
-        return None
-    given = cov_types if isinstance(cov_types, Mapping) else {}
-    if not all(each is None or isinstance(each, Mapping) for each in given.values()):
-        raise InputError("A dict of cov_types gives options by name: {'TSCB': {'n_boot': 500}}.")
-    names = _strings("cov_types", cov_types, "['robust', 'CCV']")
-    requests = {_spelled(name): given.get(name) or {} for name in names}
-    if len(requests) > len(BRACKETS):
-        raise InputError(
-            f"A table stacks at most {len(BRACKETS)} standard errors, not {len(requests)}. "
-            "To see more of them for one coefficient, use results.compare()."
-        )
-    return requests
-
-
-def _labels(labels: Any) -> dict[str, str]:
-    if labels is not None and not isinstance(labels, Mapping):
-        raise InputError(f"labels must be a dict such as {{'w': 'Treated'}}, not {labels!r}.")
-    return {str(name): " ".join(str(text).splitlines()) for name, text in (labels or {}).items()}
-
-
-def _levels(star_levels: Any) -> list[float]:
-    if not np.iterable(star_levels) or not len(levels := list(star_levels)):
-        raise InputError(f"star_levels must be a list such as [0.05, 0.01], not {star_levels!r}.")
-    return sorted({options.significance("Each of star_levels", v) for v in levels}, reverse=True)
-
-
-def _starred(stars: Any, names: list[str] | None, columns: list[_columns.Column]) -> int | None:
-    """Return the bracket that the stars follow."""
-    if not isinstance(stars, str):
-        return 0 if options.flag("stars, unless it names a cov_type,", stars) else None
-    own = list(dict.fromkeys(each.name for column in columns for each in column.found))
-    choices = names or (own if len(own) == 1 else [])
-    if _spelled(stars) not in choices:
-        shown = listing(names or own)
-        raise InputError(
-            f"stars must be True, or name an error that every column shows, not {stars!r}."
-            f"{suggestion(stars, choices)} This table has {shown}; cov_types adds others."
-        )
-    return choices.index(_spelled(stars))
+def _titles(several: Adjusted) -> dict[str, str]:
+    return {"pvalue": "p-value", "adjusted": f"{several.title} p-value"}
 
 
 def _rows(
@@ -265,15 +277,15 @@ def _decimals(errors: Sequence[float]) -> int | None:
     return None if two is None else max(two, min(3 if three is None else three, 3))
 
 
-def _numbers(
-    rows: Mapping[str, Sequence[Entry | None]], statistics: list[str], names: list[str]
+def _frame(
+    numbers: Mapping[tuple[str, str], Sequence[float]], names: list[str], marked: StandIns
 ) -> pd.DataFrame:
-    values = np.full((len(rows), len(statistics), len(names)), np.nan)
-    for i, row in enumerate(rows.values()):
-        for j, entry in enumerate(row):
-            if entry is not None:
-                values[i, :, j] = entry.coef, *entry.errors
+    def plain(texts: Sequence[str]) -> Any:
+        return np.array([str(marked.reveal(text)) for text in texts], dtype=object)
+
     # Levels in the order of the rows make the index sorted, which pandas wants for lookups.
-    codes = np.indices(values.shape[:2]).reshape(2, -1)
-    index = pd.MultiIndex([list(rows), statistics], codes, names=["term", "statistic"])
-    return pd.DataFrame(values.reshape(-1, len(names)), index, names)
+    parts = [pd.factorize(plain([key[i] for key in numbers])) for i in (0, 1)]
+    codes, levels = [part[0] for part in parts], [part[1].tolist() for part in parts]
+    index = pd.MultiIndex(levels, codes, names=["term", "statistic"])
+    values = np.array(list(numbers.values()), dtype=float).reshape(-1, len(names))
+    return pd.DataFrame(values, index, plain(names).tolist())

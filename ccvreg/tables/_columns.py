@@ -1,4 +1,4 @@
-"""What a column of a paper's table needs from a fit, whether it is ccvreg's or statsmodels'."""
+"""What a column of a paper's table needs from a fit, whichever package made it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -16,8 +16,8 @@ from ccvreg._common.options import canonical
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
-from ccvreg._estimators.sandwich.classical import NONROBUST
-from ccvreg._estimators.sandwich.cluster import describe_cluster
+from ccvreg._estimators.sandwich.classical import NONROBUST, ROBUST
+from ccvreg._estimators.sandwich.cluster import CLUSTER, describe_cluster
 from ccvreg._families.base import Regression
 from ccvreg._inference import notes, registry
 from ccvreg._inference.analysis import Inference, _identification
@@ -27,6 +27,7 @@ from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.model._convert import convertible_title, get_robustcov_results
 from ccvreg.results import MarginalEffects, Ratios
+from ccvreg.tables import _foreign
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Errors:
     """For a model with instruments, the rows about its first stage."""
     about_terms: Callable[[Array], Sequence[str]] = lambda shown: ()
     """Maps the coefficients that are shown [K] to the remarks that name any of them."""
+    inference: Inference | None = None
+    """If the covariance is ours."""
 
     @property
     def estimator(self) -> Estimator:
@@ -82,6 +85,10 @@ class Column:
     """Whether the exponentials of `params` are shown."""
     within: float = np.nan
     """The R² of what the absorbed effects leave."""
+    results: Any = None
+    """What the user gave."""
+    package: str = ""
+    """Named if it is neither ccvreg nor statsmodels."""
 
     @property
     def found(self) -> list[Errors]:
@@ -92,11 +99,13 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
     """Read `results`, with each covariance in `requests`, or else its own."""
     if isinstance(results, Ratios):
         return replace(read(results._base, requests), quantity=results._title, ratios=True)
+    if foreign := _foreign.read(results):
+        return _of_foreign(foreign, results, requests)
     if not hasattr(results, "cov_params") or np.ndim(getattr(results, "params", 0)) != 1:
         hint = " Call its fit() first." if hasattr(results, "fit") else ""
         raise InputError(
-            "table takes the results of ccvreg or statsmodels models with one equation, not "
-            f"{type(results).__name__}.{hint}"
+            "table takes the results of ccvreg, statsmodels, pyfixest or linearmodels models with "
+            f"one equation, not {type(results).__name__}.{hint}"
         )
     source = _Source(results)
     errors = (
@@ -124,6 +133,42 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
         errors=tuple(errors),
         model=getattr(model, "_title", None) or convertible_title(model),
         quantity=results._title if isinstance(results, MarginalEffects) else "",
+        results=source.results,
+    )
+
+
+def _of_foreign(
+    fit: _foreign.Foreign, results: Any, requests: Mapping[str, Mapping[str, Any]] | None
+) -> Column:
+    """Put the fit's own errors in the bracket of their kind, or else in the first."""
+    own = Errors(
+        name=fit.errors,
+        estimate=Estimate(fit.cov, fit.df, f"As {fit.package} computed them."),
+        df=lambda contrast: fit.df,
+        distribution=describe_distribution(bool(np.isfinite(fit.df)), fit.df),
+        clusters=fit.clusters,
+        remarks=fit.remarks,
+        strength=fit.strength,
+    )
+    kind = CLUSTER if fit.clusters else ROBUST if fit.robust else NONROBUST
+    asked = [registry.find(name) is kind and not given for name, given in (requests or {}).items()]
+    errors: list[Errors | str] = [f"A {fit.package} fit has only the errors it was fitted with."]
+    errors *= max(len(asked), 1)
+    errors[asked.index(True) if any(asked) else 0] = own
+    return Column(
+        outcome=fit.outcome,
+        names=tuple(map(str, fit.params.index)),
+        params=np.array(fit.params, dtype=float),
+        estimable=lambda rows: np.ones(len(rows), dtype=bool),
+        n_rows=fit.n_rows,
+        r_squared=fit.r_squared,
+        within=fit.within,
+        weighted=fit.weighted,
+        absorbed=dict.fromkeys(fit.absorbed, 0),
+        errors=tuple(errors),
+        model=fit.model,
+        results=results,
+        package=fit.package,
     )
 
 
@@ -230,6 +275,7 @@ def _errors(inference: Inference) -> Errors:
         about_terms=about_terms,
         strength=_strength(first_stage(inference), len(sums.stages.unit)) if sums.stages else {},
         few_clusters=tuple(notes.normal_with_few(sums)) if few else (),
+        inference=inference,
     )
 
 
@@ -302,6 +348,7 @@ def _as_fitted(results: Any, estimate: Estimate) -> Errors:
         if hasattr(results, "_instruments")
         else {},
         remarks=(*map(str, estimate.notes), *[lost] * bool(estimate.covered), *stopped),
+        inference=getattr(results, "_inference", None),
     )
 
 

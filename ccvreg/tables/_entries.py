@@ -50,7 +50,7 @@ def entries(
     if keep is None:
         terms = sorted(names, key=lambda name: name in CONSTANTS)
     else:
-        terms = list(dict.fromkeys(term for key in keep for term in _expand(key, names)))
+        terms = list(dict.fromkeys(term for key in keep for term in expand(key, names)))
     rows: dict[str, list[Entry | None]] = {}
     for term in terms:
         contrasts = [
@@ -115,7 +115,7 @@ def variable_of(name: str) -> str:
     return name.rpartition("[")[0] or name if name.endswith("]") and "]:" not in name else name
 
 
-def _expand(key: str, names: Sequence[str]) -> list[str]:
+def expand(key: str, names: Sequence[str]) -> list[str]:
     """Return the columns that `key` stands for. A contrast stands for itself."""
     forms = (key, f"C({key})", f"Q('{key}')", f'Q("{key}")')
     found = [

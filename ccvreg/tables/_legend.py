@@ -14,6 +14,7 @@ from ccvreg._report.sheet import Cell, Row, spanning
 from ccvreg.tables import _entries
 from ccvreg.tables._columns import Column, Errors
 from ccvreg.tables._entries import Entry
+from ccvreg.tables._foreign import package_of
 
 BRACKETS = (("(", ")"), ("[", "]"), ("{", "}"), ("<", ">"), ("|", "|"), ("/", "/"))
 MISSING = "n/a"
@@ -29,7 +30,8 @@ class Legend:
     cov_types: Sequence[str] | None
     labels: Mapping[str, str]
 
-    def design_rows(self) -> list[Row]:
+    def design_rows(self, estimator: bool = False) -> list[Row]:
+        """Describe each model. With `estimator`, name even least squares."""
         columns, rows = list(self.columns.values()), []
 
         def add(label: str, texts: Iterable[str]) -> None:
@@ -39,8 +41,13 @@ class Legend:
             if any(cell.text not in ("", "No") for cell in cells):
                 rows.append(Row(label, cells))
 
-        if any(column.model for column in columns):
+        if estimator:
+            names = (c.model or ("WLS" if c.weighted else "OLS") for c in columns)
+            add("Estimator", (self.labels.get(name, name) for name in names))
+        elif any(column.model for column in columns):
             add("Model", (column.model or "Linear" for column in columns))
+        if any(column.package for column in columns):
+            add("Package", (package_of(column.results) for column in columns))
         if any(column.quantity for column in columns):
             add("Shown", (column.quantity or "Coefficients" for column in columns))
         spelled = _entries.spellings([column.absorbed for column in columns])
@@ -83,9 +90,13 @@ class Legend:
         return rows
 
     def notes(
-        self, rows: Mapping[str, Sequence[Entry | None]], stars: int | None, levels: Sequence[float]
+        self,
+        rows: Mapping[str, Sequence[Entry | None]],
+        stars: int | None,
+        levels: Sequence[float],
+        more: Mapping[str, Sequence[str]],
     ) -> list[str]:
-        """Write the notes. `stars` is the bracket that the stars follow, if there are any."""
+        """Write the notes, with `more` for some columns. The `stars` follow a bracket, or none."""
         shown = [entry for row in rows.values() for entry in row if entry is not None]
         marks = {mark for entry in shown for mark in entry.marks}
         out = [*self._methods(), *self._assumptions()]
@@ -108,6 +119,7 @@ class Legend:
                 for each in column.found
                 for remark in (*each.remarks, *each.about_terms(visible[name]))
             ]
+            + list(more.get(name, ()))
             for name, column in self.columns.items()
         }
         if stars is not None:
@@ -157,7 +169,8 @@ class Legend:
                 alike.setdefault((title, *parts[::2]), {})[name] = parts
             for (title, *_), methods in alike.items():
                 method = "".join(map(_by_column, zip(*methods.values(), strict=True)))
-                heading = _capital(title) + self._in(list(methods))
+                foreign = all(self.columns[name].package for name in methods)
+                heading = (title if foreign else _capital(title)) + self._in(list(methods))
                 out.append(labelled(heading, method))
             refusals = {
                 name: [reason]

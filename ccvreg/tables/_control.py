@@ -1,0 +1,96 @@
+"""The mean outcome of the control group."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._common.types import Array
+from ccvreg._notes import listing
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.tables import _foreign
+from ccvreg.tables._columns import Column
+from ccvreg.tables._entries import expand
+
+
+def control_means(
+    columns: Mapping[str, Column], treatment: str | bool, keep: Sequence[str] | None
+) -> dict[str, tuple[float, str]]:
+    """Return each column's mean and a sentence on whose it is, or NaN and why there is none."""
+    own = {name: None if treatment is not True else _treatment(c) for name, c in columns.items()}
+    known = {terms for terms in own.values() if terms}
+    shared: Sequence[str] = [treatment] if isinstance(treatment, str) else ()
+    if treatment is True and len(known) == 1:
+        shared = next(iter(known))
+    elif treatment is True and not known:
+        if keep is None or len(keep) > 1:
+            raise InputError(
+                "No model names a binary treatment or arms, so the control group is not known. "
+                "Name the regressor that is 0 in it, as in control_mean='w'."
+            )
+        shared = keep
+    found = {}
+    for name, column in columns.items():
+        try:
+            found[name] = _mean(column, own[name] or shared)
+        except NotApplicableError as error:
+            found[name] = np.nan, f"There is no control mean, because {error}."
+    if isinstance(treatment, str) and all(np.isnan(mean) for mean, _ in found.values()):
+        raise InputError(f"control_mean names {treatment!r}. {next(iter(found.values()))[1]}")
+    return found
+
+
+def _treatment(column: Column) -> tuple[str, ...] | None:
+    """Return the columns that are all 0 in the control arm. With instruments, they are theirs."""
+    inference = getattr(column.results, "_inference", None)
+    with suppress(NotApplicableError):
+        if inference is not None:
+            sums = inference.of_model.analysis.sums.as_designed
+            sums = getattr(sums, "origin", sums)
+            main, arms = sums.treatment.main, sums.treatment.arms
+            return tuple(sums.fit.names[j] for j in main[len(main) == len(arms) :])
+    return None
+
+
+def _mean(column: Column, terms: Sequence[str]) -> tuple[float, str]:
+    outcome, weights, variables = _rows(column.results)
+    names = list(dict.fromkeys(name for term in terms for name in expand(term, list(variables))))
+    if not names:
+        raise NotApplicableError("the model names no treatment")
+    if absent := [name for name in names if name not in variables]:
+        raise NotApplicableError(f"{listing(absent)} is not among the model's regressors")
+    values = np.column_stack([variables[name] for name in names])
+    control = (values == 0).all(axis=1)
+    if not control.any():
+        raise NotApplicableError(f"no row has {listing(names)} equal to 0")
+    weights = None if weights is None else np.ravel(weights)[control]
+    mean = float(np.average(np.ravel(outcome)[control], weights=weights))
+    kind = "weighted mean" if weights is not None and np.ptp(weights) else "mean"
+    return mean, f"The control mean is the {kind} outcome of the rows with {listing(names)} at 0."
+
+
+def _rows(results: Any) -> tuple[Any, Any, Mapping[str, Array]]:
+    """Return the outcome, the weights and the regressors of the rows that were fitted."""
+    results = getattr(results, "_base", results)
+    with suppress(AttributeError, KeyError, TypeError, NotApplicableError):
+        if _foreign.read(results):
+            outcome, weights, frame = _foreign.rows_of(results)
+            return outcome, weights, {str(name): own for name, own in pd.DataFrame(frame).items()}
+        model, inference = results.model, getattr(results, "_inference", None)
+        names, exog = model.exog_names, model.exog
+        if inference is not None:
+            sums = inference.analysis.sums.as_designed
+            names, exog = sums.fit.names, sums.rows.exog
+        if np.size(model.endog) == len(exog):
+            return model.endog, _weights(model), dict(zip(names, exog.T, strict=False))
+    raise NotApplicableError("the fit does not hold its outcome row by row")
+
+
+def _weights(model: Any) -> Any:
+    if hasattr(model, "var_weights"):
+        return model.var_weights * model.freq_weights * getattr(model, "n_trials", 1)
+    if hasattr(model, "_sample"):
+        return model._sample.weights
+    return model.weights if np.size(getattr(model, "weights", 1)) > 1 else None

@@ -1,0 +1,106 @@
+"""The rows that a table has only on request: the control mean, joint tests and the user's own."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._notes import counted, listing, suggestion
+from ccvreg._report import grid
+from ccvreg._report.sheet import Cell, Row
+from ccvreg.exceptions import InputError
+from ccvreg.tables._columns import Column
+from ccvreg.tables._control import control_means
+from ccvreg.tables._legend import MISSING
+from ccvreg.tables._tests import joint_tests
+
+
+def pvalue_cell(pvalue: float | None) -> Cell:
+    """Format a p-value. None is for a column that has no such test."""
+    if pvalue is None or math.isnan(pvalue):
+        return Cell("" if pvalue is None else MISSING)
+    return Cell("<0.001" if pvalue < 0.001 else f"{pvalue:.3f}", number=True)
+
+
+@dataclass
+class Extras:
+    """Collects such rows. `hide` turns the user's text into a label."""
+
+    columns: Mapping[str, Column]
+    hide: Callable[[object], str]
+    digits: int | None
+    rows: list[Row] = field(default_factory=list)
+    numbers: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+    remarks: dict[str, list[str]] = field(default_factory=dict)
+    """By column."""
+
+    def add_control_mean(self, treatment: str | bool, keep: Sequence[str] | None) -> None:
+        found = control_means(self.columns, treatment, keep)
+        means = [mean for mean, _ in found.values()]
+        cells = [Cell(MISSING) if math.isnan(mean) else self._cell(mean) for mean in means]
+        self.rows.append(Row("Control mean", cells))
+        self.numbers["Control mean", "mean"] = means
+        for name, (_, remark) in found.items():
+            self.remarks.setdefault(name, []).append(remark)
+
+    def add_joint_test(self, label: str, terms: Sequence[str], bracket: int) -> None:
+        found = joint_tests(self.columns, bracket, terms)
+        pvalues = [found[name][0] if name in found else None for name in self.columns]
+        self.rows.append(Row(label, list(map(pvalue_cell, pvalues))))
+        self.numbers[label, "pvalue"] = [np.nan if p is None else p for p in pvalues]
+        for name, (_, remarks) in found.items():
+            self.remarks.setdefault(name, []).extend(remarks)
+
+    def add_own(self, rows: Any) -> None:
+        if isinstance(rows, pd.DataFrame):
+            rows = rows.to_dict("index") if rows.index.is_unique else None
+        if not isinstance(rows, Mapping):
+            raise InputError(
+                "rows must be a dict from each label to its cells, such as "
+                "{'Controls': ['No', 'Yes']}, or a DataFrame whose index has each label once."
+            )
+        for label, values in rows.items():
+            cells = list(map(self._cell, self._by_column(label, values)))
+            self.rows.append(Row(self.hide(label), cells))
+
+    def _by_column(self, label: object, values: Any) -> list[Any]:
+        names = list(self.columns)
+        if isinstance(values, pd.Series) and isinstance(values.index, pd.RangeIndex):
+            values = values.tolist()
+        if isinstance(values, Mapping | pd.Series):
+            given = {self.hide(name): value for name, value in values.items()}
+            for name in (name for name in given if name not in names):
+                raise InputError(
+                    f"The row {label!r} has a cell for {name!r}, but the columns are "
+                    f"{listing(names, 12)}.{suggestion(name, names)} Or give a list."
+                )
+            return [given.get(name) for name in names]
+        if isinstance(values, str) or not np.iterable(values):
+            return [values] * len(names)
+        if len(values := list(values)) != len(names):
+            raise InputError(
+                f"The row {label!r} has {counted(len(values), 'cell')}, but the table has "
+                f"{counted(len(names), 'column')}. Give None for a blank."
+            )
+        return values
+
+    def _cell(self, value: Any) -> Cell:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if isinstance(value, bool | np.bool_):
+            return Cell("Yes" if value else "No")
+        if isinstance(value, Integral):
+            return Cell(f"{int(value):,}")
+        if pd.isna(value) is True:
+            return Cell()
+        if not isinstance(value, Real):
+            return Cell(self.hide(value))
+        size = abs(float(value))
+        places = 3 if not 0 < size < 0.01 else grid.decimals([size], 2)
+        places = places if not 100 <= size < math.inf else 1
+        text = grid.number(float(value), places if self.digits is None else self.digits)
+        return Cell(text, number=True)

@@ -1,0 +1,112 @@
+"""The coefficients of several models, as a plot."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccvreg._common import options
+from ccvreg._common.distributions import critical_value
+from ccvreg._inference import hypotheses
+from ccvreg._notes import listing
+from ccvreg._plots import coefficients
+from ccvreg.diagnosis._following import test_or_none
+from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.tables import _arguments, _columns
+from ccvreg.tables._columns import Column, Errors
+from ccvreg.tables._entries import CONSTANTS, Entry, entries, label_of
+
+
+def plot_coefficients(
+    results: Any,
+    keep: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    *,
+    cov_type: str | Mapping[str, Mapping[str, Any] | None] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Plot the coefficients of several models, with their confidence intervals.
+
+    Parameters
+    ----------
+    results : list or dict of results
+        As for `table`. The keys of a dict name the models, which otherwise take their outcomes'
+        names, or numbers if those repeat.
+    keep : list of str, optional
+        The terms to show, as for `table`. By default all but the intercept.
+    labels : dict, optional
+        Text to show in place of the name of a term or an outcome.
+    cov_type : str or dict, optional
+        The errors, by default each model's own. A dict gives one its options. Under ``"auto"``,
+        an interval is that of the advised test.
+    alpha : float, default 0.05
+        One less the level of the intervals. They are not adjusted for testing several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a row for each term, or for each model if there is one term.
+
+    Examples
+    --------
+    >>> ccvreg.plot_coefficients({"OLS": ols, "Effects": fe}, ["w", "x"])  # doctest: +SKIP
+    """
+    alpha, requests = options.significance("alpha", alpha), _arguments.requests(cov_type)
+    if requests and len(requests) > 1:
+        raise InputError("cov_type takes one name. For several, use results.compare().plot().")
+    named, text = _arguments.named(results, str), _arguments.labels(labels, str)
+    keep = None if keep is None else _arguments.strings("keep", keep, "['w', 'x']")
+    columns, names = [_columns.read(each, requests) for each in named.values()], list(named)
+    for name, column in zip(names, columns, strict=True):
+        if isinstance(reason := column.errors[0], str):
+            raise NotApplicableError(f"There are no such errors for {name}. {reason}")
+    if len({column.ratios for column in columns}) > 1:
+        raise InputError("Ratios and coefficients cannot share an axis. Plot them apart.")
+    outcomes = [label_of(column.outcome, text) for column in columns]
+    if not isinstance(results, Mapping) and len(set(outcomes)) == len(outcomes):
+        names = outcomes
+
+    rows = entries(columns, keep, text)
+    constants = [label_of(name, text) for name in CONSTANTS if keep is None]
+    rows = {label: row for label, row in rows.items() if label not in constants} or rows
+    values = np.array(
+        [
+            [_bounds(*each, alpha) for each in zip(row, columns, strict=True)]
+            for row in rows.values()
+        ]
+    )
+    found = [column.found[0] for column in columns]
+    kinds = dict.fromkeys("advised tests" if e.pvalue else f"{e.name} errors" for e in found)
+    title = f"{100 * (1 - alpha):g}% confidence intervals, from {listing(kinds)}"
+    quantity = listing(dict.fromkeys(column.quantity or "Coefficients" for column in columns))
+    shown = list(rows), names, title, quantity, columns[0].ratios
+    return coefficients.plot_coefficients(values, *shown, ax)
+
+
+def _bounds(entry: Entry | None, column: Column, alpha: float) -> list[float]:
+    """Return the estimate and the ends of its interval."""
+    if entry is None or np.isnan(entry.coef):
+        return [np.nan] * 3
+    ends = _interval(column, column.found[0], entry, alpha)
+    with np.errstate(over="ignore"):
+        return [entry.coef, *(np.exp(ends) if column.ratios else ends)]
+
+
+def _interval(column: Column, errors: Errors, entry: Entry, alpha: float) -> Any:
+    contrast, inference = entry.contrast, errors.inference
+    if errors.pvalue is None or inference is None:
+        error = entry.errors[0] / (entry.coef if column.ratios else 1)
+        reach = critical_value(alpha, errors.df(contrast)) * error
+        return contrast @ column.params + np.array([-reach, reach])
+    j = int(contrast.argmax())
+    if np.abs(contrast).sum() == contrast[j] == 1 and j in inference.tests:
+        test = inference.tests[j]
+    else:
+        test = test_or_none(inference, hypotheses.one(contrast, inference.fit))
+    return test.conf_int(alpha) if test else np.full(2, np.nan)
+
+
+plot_coefficients.__module__ = "ccvreg"
