@@ -79,5 +79,5 @@ def adjust(
     count = len(family) - len(untested)
     rate = "false discovery rate" if method.startswith("fdr") else "chance of any false rejection"
     among = f"{count:,} hypotheses" if count != 1 else "1 hypothesis"
-    notes.insert(0, Note(f"{_TITLES[method]} p-values hold the {rate} among {among}."))
+    notes.insert(0, Note(f"{_TITLES[method]} p-values control the {rate} among {among}."))
     return family, Adjustment(_TITLES[method], pvalues, adjusted, list(dict.fromkeys(notes)))

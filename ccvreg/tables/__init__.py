@@ -114,7 +114,7 @@ def table(
     digits: int | None = None,
     stars: bool | str = False,
     star_levels: Sequence[float] = (0.1, 0.05, 0.01),
-    control_mean: bool | str = False,
+    control_mean: bool | str | Sequence[str] = False,
     joint: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     adjusted: bool | str | Mapping[str, Any] = False,
     estimator: bool = False,
@@ -144,9 +144,9 @@ def table(
         The ``cov_type`` whose p-values get stars. True means the first.
     star_levels : list of float, default (0.1, 0.05, 0.01)
         The p-values below which a coefficient gets one star, two, and so on.
-    control_mean : bool or str, default False
+    control_mean : bool, str or list of str, default False
         Add the mean outcome of the control arm, in each fit's sample and with its weights. If the
-        models name no treatment, give the regressor or factor that is 0 in that arm.
+        models name no treatment, give the regressors or the factor that are 0 in that arm.
     joint : str, list of str, or dict, optional
         Add the p-value of a joint test: of terms that are all zero, or of a hypothesis such as
         ``"a = b"``. A dict gives several tests, each under its label.
@@ -182,8 +182,9 @@ def table(
     keep = None if keep is None else _arguments.strings("keep", keep, "['w', 'x']")
     digits = None if digits is None else options.whole(0, 15)("digits", digits)
     levels, joints = _arguments.levels(star_levels), _arguments.joints(joint, marked.hide)
-    if not isinstance(control_mean, str):
-        control_mean = options.flag("control_mean, unless it names the treatment,", control_mean)
+    treatment = None
+    if not isinstance(control_mean, bool | np.bool_ | None):
+        treatment = _arguments.strings("control_mean, unless True,", control_mean, "['w']")
     fits = _arguments.named(results, marked.hide)
     models = {name: _columns.read(each, requests) for name, each in fits.items()}
     columns = list(models.values())
@@ -192,8 +193,8 @@ def table(
     extras, several = Extras(models, marked.hide, digits), Adjusted("", {}, [])
     with _in_plain_words(marked):
         terms = entries(columns, keep, labels)
-        if control_mean:
-            extras.add_control_mean(control_mean, keep)
+        if treatment or control_mean:
+            extras.add_control_mean(treatment, keep)
         for label, own in joints.items():
             extras.add_joint_test(label, own, starred or 0)
         extras.add_own({} if rows is None else rows)

@@ -16,15 +16,16 @@ from ccvreg.tables._entries import expand
 
 
 def control_means(
-    columns: Mapping[str, Column], treatment: str | bool, keep: Sequence[str] | None
+    columns: Mapping[str, Column], treatment: Sequence[str] | None, keep: Sequence[str] | None
 ) -> dict[str, tuple[float, str]]:
-    """Return each column's mean and a sentence on whose it is, or NaN and why there is none."""
-    own = {name: None if treatment is not True else _treatment(c) for name, c in columns.items()}
+    """Return each column's mean and a sentence on whose it is, or NaN and why there is none.
+
+    The `treatment` is 0 in the control arm. By default it is that of the models.
+    """
+    own = {name: None if treatment else _treatment(c) for name, c in columns.items()}
     known = {terms for terms in own.values() if terms}
-    shared: Sequence[str] = [treatment] if isinstance(treatment, str) else ()
-    if treatment is True and len(known) == 1:
-        shared = next(iter(known))
-    elif treatment is True and not known:
+    shared = treatment or (next(iter(known)) if len(known) == 1 else ())
+    if not (treatment or known):
         if keep is None or len(keep) > 1:
             raise InputError(
                 "No model names a binary treatment or arms, so the control group is not known. "
@@ -37,8 +38,10 @@ def control_means(
             found[name] = _mean(column, own[name] or shared)
         except NotApplicableError as error:
             found[name] = np.nan, f"There is no control mean, because {error}."
-    if isinstance(treatment, str) and all(np.isnan(mean) for mean, _ in found.values()):
-        raise InputError(f"control_mean names {treatment!r}. {next(iter(found.values()))[1]}")
+    if treatment and all(np.isnan(mean) for mean, _ in found.values()):
+        raise InputError(
+            f"control_mean names {listing(treatment)}. {next(iter(found.values()))[1]}"
+        )
     return found
 
 

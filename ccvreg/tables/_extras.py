@@ -38,7 +38,7 @@ class Extras:
     remarks: dict[str, list[str]] = field(default_factory=dict)
     """By column."""
 
-    def add_control_mean(self, treatment: str | bool, keep: Sequence[str] | None) -> None:
+    def add_control_mean(self, treatment: Sequence[str] | None, keep: Sequence[str] | None) -> None:
         found = control_means(self.columns, treatment, keep)
         means = [mean for mean, _ in found.values()]
         cells = [Cell(MISSING) if math.isnan(mean) else self._cell(mean) for mean in means]

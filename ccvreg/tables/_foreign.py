@@ -180,8 +180,8 @@ def _counted(ids: Any, levels: Mapping[str, Array]) -> dict[str, int]:
 def rows_of(results: Any) -> tuple[Any, Any, Any]:
     """Return a fit's outcome, its weights, and its regressors or variables by name."""
     if package_of(results) == "pyfixest":
-        data = results._data
-        return data[results._depvar], results._weights, data
+        data, name = results._data, results._weights_name  # A GLM's _weights are its iterations'.
+        return data[results._depvar], data[name] if name else None, data
     model = results.model
     if hasattr(results, "entity_info"):
         return model.dependent.values2d, model.weights.values2d, model.exog.dataframe

@@ -79,8 +79,9 @@ def plot_coefficients(
         ]
     )
     found = [column.found[0] for column in columns]
-    kinds = dict.fromkeys("advised tests" if e.pvalue else f"{e.name} errors" for e in found)
-    title = f"{100 * (1 - alpha):g}% confidence intervals, from {listing(kinds)}"
+    kinds = list(dict.fromkeys("advised tests" if e.pvalue else f"{e.name} errors" for e in found))
+    source = listing(kinds) if len(kinds) < 3 else "each model's own errors"
+    title = f"{100 * (1 - alpha):g}% confidence intervals, from {source}"
     quantity = listing(dict.fromkeys(column.quantity or "Coefficients" for column in columns))
     shown = list(rows), names, title, quantity, columns[0].ratios
     return coefficients.plot_coefficients(values, *shown, ax)

@@ -20,9 +20,10 @@ from ccvreg._notes import listing, suggestion, uncapitalized
 from ccvreg.adjustment._adjust import adjust
 from ccvreg.adjustment._family import Fit
 from ccvreg.diagnosis._following import test_or_none
-from ccvreg.exceptions import InputError
+from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.tables._columns import Column, Errors
 from ccvreg.tables._entries import Entry, expand
+from ccvreg.tables._legend import BRACKETS
 
 
 def joint_tests(
@@ -35,7 +36,13 @@ def joint_tests(
         unused = {term: None for term in unused if not parts[term]}
         if rows := [row for own in parts.values() for row in own]:
             matrix, values = map(np.array, zip(*rows, strict=True))
-            found[name] = _joint(column, column.errors[bracket], matrix, values)
+            try:
+                pvalue, remarks = _joint(column, bracket, matrix, values)
+            except NotApplicableError as error:
+                pvalue, remarks = np.nan, [f"There is no joint test. {error}"]
+            if lacking := [term for term in terms if not parts[term]]:
+                remarks.append(f"The joint test is without {listing(lacking)}.")
+            found[name] = pvalue, remarks
     for term in unused:
         names = list(dict.fromkeys(name for column in columns.values() for name in column.names))
         raise InputError(
@@ -53,10 +60,8 @@ def _restrictions(term: str, names: Sequence[str]) -> list[tuple[Array, float]]:
     return []
 
 
-def _joint(
-    column: Column, errors: Errors | str, matrix: Array, values: Array
-) -> tuple[float, list[str]]:
-    if isinstance(errors, str):
+def _joint(column: Column, bracket: int, matrix: Array, values: Array) -> tuple[float, list[str]]:
+    if isinstance(errors := column.errors[bracket], str):
         return np.nan, []
     if not column.estimable(matrix).all():
         return np.nan, ["A term of the joint test is not identified."]
@@ -83,8 +88,9 @@ def _joint(
     if np.isinf(df):
         pvalue = stats.chi2.sf(statistic * len(matrix), len(matrix))
     cautions = about_joint_test(inference, matrix) if inference else []
-    text = f"Joint tests are Wald tests with the {errors.name} errors, on "
-    return float(pvalue), [text + ("χ²." if np.isinf(df) else "F."), *map(str, cautions)]
+    kind = "χ²" if np.isinf(df) else "F"
+    text = f"Joint tests are {kind} tests, from the errors in {' '.join(BRACKETS[bracket])}."
+    return float(pvalue), [text, *map(str, cautions)]
 
 
 def _within_sentence(method: str) -> str:
