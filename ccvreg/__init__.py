@@ -33,6 +33,7 @@ from ccvreg.model import (
     CausalClusterOLS,
     CausalClusterWLS,
     clogit,
+    event_study,
     fgls,
     glm,
     iv,
@@ -44,6 +45,7 @@ from ccvreg.model import (
     wls,
 )
 from ccvreg.model._convert import get_robustcov_results
+from ccvreg.planning import Power, power
 from ccvreg.results import MarginalEffects, Ratios
 from ccvreg.tables import Latex, Table, plot_coefficients, table
 
@@ -70,6 +72,7 @@ __all__ = [
     "LevelComparison",
     "MarginalEffects",
     "NotApplicableError",
+    "Power",
     "Ratios",
     "SeparationWarning",
     "Table",
@@ -77,6 +80,7 @@ __all__ = [
     "WeakInstrumentWarning",
     "adjust_pvalues",
     "clogit",
+    "event_study",
     "fgls",
     "get_robustcov_results",
     "glm",
@@ -85,6 +89,7 @@ __all__ = [
     "ols",
     "plot_coefficients",
     "poisson",
+    "power",
     "probit",
     "random_effects",
     "table",

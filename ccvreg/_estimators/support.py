@@ -45,6 +45,8 @@ class _Leaning:
         noun, grouping = self.units.noun, self.units.grouping
         single = (self.share[list(columns)] > MOST).all()
         text = f"one {noun}" if single else f"one or two {noun}s"
+        if (self.share[list(columns)] < MOST / 3).any():
+            return f"{noun}s that have terms of their own"
         if grouping is None or not grouping.name:
             return text
         if single and len(set(self.heaviest[list(columns)])) == 1:

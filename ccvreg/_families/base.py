@@ -47,6 +47,8 @@ class Data:
     """For a model with instruments: see ``instruments.py``."""
     dependence: Any = None
     """For generalised least squares, what is known of the errors: see ``generalised/``."""
+    events: Any = None
+    """For an event study, its cells: see ``event_study.py``."""
 
 
 @storable
@@ -109,6 +111,8 @@ class Working:
     stages: Any = None
     """The `Stages` of a model with instruments."""
     whitening: Whitening | None = None
+    cohorts: Any = None
+    """The `Cohorts` of an event study."""
 
 
 class Whitening(ABC):

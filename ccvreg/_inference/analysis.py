@@ -295,6 +295,8 @@ class Inference:
                     "cluster",
                     *["CR2", "CR3"] * (len(sums.cluster_counts) < 2),
                 ]
+            if sums.cohorts and len(sums.cluster_counts) < 2:
+                cov_types = ["robust", "cluster", "CR2-pooled"]
             cov_types += [self.cov_type] * (not self.estimator.classical)
         if isinstance(cov_types, str):
             cov_types = [cov_types]

@@ -5,7 +5,7 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimator
 from ccvreg._estimators.design_based import ca, ccv, ccv_bc, tscb
 from ccvreg._estimators.leverage import cr3, pairs_bootstrap
-from ccvreg._estimators.leverage.bias_reduced import cr2
+from ccvreg._estimators.leverage.bias_reduced import cr2, pooled
 from ccvreg._estimators.modelled import moulton, stock_watson
 from ccvreg._estimators.sandwich import (
     classical,
@@ -18,7 +18,7 @@ from ccvreg._estimators.sandwich import (
     thompson,
     wild_bootstrap,
 )
-from ccvreg._families import conditional, glm, instruments, least_squares
+from ccvreg._families import conditional, event_study, glm, instruments, least_squares
 from ccvreg._families.base import Family
 from ccvreg._families.generalised import autoregressive, fitted, random_effects, unrestricted
 from ccvreg._hypothesis import percentile_t, randomization, two_step, wild
@@ -39,6 +39,7 @@ FAMILIES: tuple[Family, ...] = (
     unrestricted.UNRESTRICTED,
     fitted.MIXED,
     fitted.GEE,
+    event_study.EVENT_STUDY,
 )
 
 ESTIMATORS: tuple[Estimator, ...] = (
@@ -48,6 +49,7 @@ ESTIMATORS: tuple[Estimator, ...] = (
     cluster.CR0,
     cluster.CR1,
     cr2.CR2,
+    pooled.POOLED,
     cr3.CR3,
     pairs_bootstrap.PAIRS_BOOTSTRAP,
     wild_bootstrap.WILD_BOOTSTRAP,

@@ -346,6 +346,8 @@ class Sums(ABC):
     """If it has instruments."""
     whitening: Whitening | None = None
     """If it is generalised least squares."""
+    cohorts: Any = None
+    """If it is an event study."""
     has_rows = False
     is_survey = False
     """Whether the user gave sampling strata, their sizes or a subpopulation."""

@@ -20,6 +20,7 @@ from ccvreg.diagnosis import _paragraph, _text
 from ccvreg.diagnosis._advice import Advice, advise, at_level
 from ccvreg.diagnosis._following import advised_test
 from ccvreg.diagnosis._measures import Measures, has_long_runs
+from ccvreg.diagnosis._staggered import NOTICEABLE, staggered
 from ccvreg.exceptions import DesignWarning, InputError, NotApplicableError
 
 __all__ = ["Diagnosis"]
@@ -106,6 +107,9 @@ class Diagnosis:
         others, and of their product. Only the last separates the cluster from the robust error.
     moulton_factor : float
         By how much clustering would raise the standard error if effects were constant.
+    negative_weights : float
+        Where units with fixed effects adopt `term` at different times, the sum of the negative
+        weights that its coefficient gives their effects. All the weights sum to 1.
     clusters : DataFrame
         A row per cluster: ``rows``, ``treated_share``, ``effect``, ``effect_se``, ``leverage``,
         ``partial_leverage`` and ``estimate_without``. Effects are in the units of `term`, and
@@ -138,10 +142,21 @@ class Diagnosis:
         return None if isinstance(self._outcome, str) else self._outcome
 
     @cached_property
+    def _staggered(self) -> Any:
+        return staggered(self._advised.analysis.sums, self._contrast)
+
+    @property
+    def negative_weights(self) -> float:
+        """For a staggered treatment, the sum of the negative weights on its effects."""
+        return self._staggered.total if self._staggered else np.nan
+
+    @cached_property
     def warnings(self) -> list[str]:
         """What makes even the advised inference doubtful."""
         own, notes = self._given._inference, self._advised.analysis.notes
         found = [*self._advice.warnings, *(note.text for note in notes if note.warning)]
+        if self.negative_weights < -NOTICEABLE:
+            found.append(self._staggered.text)
         if self._test is None:
             found.append(self._outcome)
         elif self._test.min_pvalue > 0.05:
@@ -219,6 +234,10 @@ class Diagnosis:
     @cached_property
     def checks(self) -> list[str]:
         """What the checks of the design found."""
+        mild = self.negative_weights >= -NOTICEABLE
+        return [*self._guards(), *([self._staggered.text] if mild else [])]
+
+    def _guards(self) -> list[str]:
         sums = self._advised.analysis.sums
         if self.n_mixed is None and not (sums.dose and self._advised.estimate.covered):
             return []

@@ -23,8 +23,10 @@ from ccvreg._evidence.agreement import is_pure
 from ccvreg._hypothesis.jackknife import JACKKNIFE, too_many
 from ccvreg._inference.analysis import Analysis, Inference
 from ccvreg._inference.cautions import default_rate, describe_precision, overfits
+from ccvreg._inference.events import EventAnalysis
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
 from ccvreg._sums.base import Sums
+from ccvreg.diagnosis._events import with_cohorts
 from ccvreg.diagnosis._instruments import instrumented
 from ccvreg.diagnosis._surveys import surveyed
 from ccvreg.diagnosis._tests import (
@@ -80,6 +82,8 @@ class Advice:
     """Whether the clusters are too fine, and the fit could not be moved to the right ones."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """The estimator's."""
+    corrects: bool = False
+    """Whether too few clusters carry the estimate for CR1."""
 
     @property
     def reason(self) -> str:
@@ -132,6 +136,8 @@ def advise(analysis: Analysis, matrix: Array, verify: bool = True) -> Advice:
         advice = Advice(name, True, None, because, more, analysis.estimate(name).warnings)
         return _unless_leaning(analysis, matrix, advice)
 
+    if isinstance(analysis, EventAnalysis):
+        return at_level(analysis, matrix, _DOUBTS["policy-panel"])
     conventional = partial(_conventional, analysis, matrix, verify)
     if sums.whitening:
         return conventional("the model of the errors may be wrong, which cluster errors allow for")
@@ -200,7 +206,10 @@ def at_level(analysis: Analysis, matrix: Array, because: str) -> Advice:
         return instrumented(analysis, matrix, reduced)
     if not analysis.sums.cluster_counts:
         return replace(advise(analysis, matrix), because=because)
-    return _conventional(analysis, matrix, True, because)
+    usual = partial(_conventional, analysis, because=because)
+    if isinstance(analysis, EventAnalysis):
+        return with_cohorts(analysis, matrix, usual)  # type: ignore[no-any-return]
+    return usual(matrix, True)
 
 
 def _is_set_by_cluster(sums: Sums) -> bool:
@@ -281,6 +290,7 @@ def _conventional(
         return replace(advice, cov_type="CR3", df=round(found.df), **own)  # type: ignore[arg-type]
     if min(sums.clusters.effective_size, df + 2) >= MANY_CLUSTERS and rate < 0.06 and not skewed:
         return advice
+    advice = replace(advice, corrects=True)
     corrected, enough = True, df >= least_df + 3 * (found.count - 1)
     try:
         _ = verify and analysis.estimate("CR2")

@@ -17,6 +17,10 @@ _SAMPLING_BASED = (
     "Abadie, A., S. Athey, G. W. Imbens and J. M. Wooldridge (2020). Sampling-Based versus "
     "Design-Based Uncertainty in Regression Analysis. Econometrica 88(1), 265-296."
 )
+_SUN_ABRAHAM = (
+    "Sun, L. and S. Abraham (2021). Estimating Dynamic Treatment Effects in Event Studies with "
+    "Heterogeneous Treatment Effects. Journal of Econometrics 225(2), 175-199."
+)
 _CAMERON = (
     "Cameron, A. C., J. B. Gelbach and D. L. Miller (2011). Robust Inference With Multiway "
     "Clustering. Journal of Business & Economic Statistics 29(2), 238-249."
@@ -36,6 +40,12 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
         text = _design_based(analysis, words, term, by)
     if whitening := analysis.sums.whitening:
         text = f"{whitening.description} {text}"
+    if cohorts := analysis.sums.cohorts:
+        how = "a two-way fixed-effects event study"
+        if cohorts.events.by_cohort:
+            how = "the interaction-weighted estimator of Sun and Abraham (2021)"
+            references.append(_SUN_ABRAHAM)
+        text = f"We estimate the effects by {how}. {text}"
     if stages := analysis.sums.stages:
         own = [analysis.sums.as_designed.fit.names[j] for j in stages.given.excluded]
         text = (

@@ -36,19 +36,23 @@ _SKEW = 0.2
 _MAX_ROWS = 200_000
 
 BY_UNITS: Choice = RANDOMIZATION, {"n_draws": _DRAWS, "studentize": "units"}
+BY_CLUSTERS: Choice = RANDOMIZATION, {"n_draws": _DRAWS}
+
+
+def wild_bootstrap(sums: Sums) -> Choice:
+    return WILD, {"n_boot": _DRAWS, "weights": "webb" if sums.clusters.size < 12 else "rademacher"}
 
 
 def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, ...]:
     """Order the tests for a hypothesis that few clusters carry."""
-    weights = "webb" if sums.clusters.size < 12 else "rademacher"
-    wild: tuple[Choice, ...] = ((WILD, {"n_boot": _DRAWS, "weights": weights}),)
+    wild: tuple[Choice, ...] = (wild_bootstrap(sums),)
     if max(found.alone) >= 0 and found.count == 1 and found.bias < 0.3:
         wild = ()  # It can hardly reject, or rejects by accident, when one cluster decides.
     try:
         scheme = find_scheme(sums.as_rows, np.flatnonzero(matrix.any(axis=0)).tolist(), True)
     except InputError:
         return wild
-    reassign: tuple[Choice, ...] = ((RANDOMIZATION, {"n_draws": _DRAWS}),)
+    reassign: tuple[Choice, ...] = (BY_CLUSTERS,)
     if scheme.table.shape[1] > 1 and len(np.unique(scheme.table)) > 10:
         return wild + reassign  # A continuous series is seldom what a design assigned.
 

@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS, WLS
 
 from ccvreg._design.sample import Takes
+from ccvreg.model._events.model import EventStudy, event_study
 from ccvreg.model._generalised.calls import fgls, random_effects
 from ccvreg.model._generalised.model import CausalClusterGLS
 from ccvreg.model._instruments.model import CausalClusterIV
@@ -23,7 +24,9 @@ __all__ = [
     "CausalClusterOLS",
     "CausalClusterWLS",
     "ConditionalLogit",
+    "EventStudy",
     "clogit",
+    "event_study",
     "fgls",
     "glm",
     "iv",

@@ -16,6 +16,7 @@ from ccvreg.results._likelihood.glm import (
     UnconvergedResults,
 )
 from ccvreg.results._linear import LinearResults
+from ccvreg.results._plain.events import EventStudyResults, EventStudyResultsWrapper
 from ccvreg.results._plain.generalised import (
     CausalClusterGLSResults,
     CausalClusterGLSResultsWrapper,
@@ -34,6 +35,8 @@ __all__ = [
     "CausalClusterWLSResults",
     "ConditionalLogitResults",
     "ConditionalLogitResultsWrapper",
+    "EventStudyResults",
+    "EventStudyResultsWrapper",
     "MarginalEffects",
     "Ratios",
     "UnconvergedResults",

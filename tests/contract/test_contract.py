@@ -98,7 +98,7 @@ def case(family, source, design, term):
     given = {**arguments, **({"cluster_fraction": 1} if "groups" in arguments else {})}
     if term != "w":
         given.pop("assignment", None)
-    lacking = set(lacking.split())
+    lacking = {*lacking.split(), "_cohorts"}
     lacking |= {"_two_members"} if design != "two-way" else {"_sampling_units"}
     lacking |= {"_no_cluster_effects"} if effects else set()
     lacking |= {"_unit_effects"} if "weights" in given or not effects else set()
@@ -177,7 +177,8 @@ def test_it_matches_its_reference_or_gives_its_declared_reason(family, source, d
 
 
 def test_every_reference_is_of_a_registered_method():
-    assert list(VARIANCES) == [entry.name for entry in registry.ESTIMATORS]
+    of_events = "CR2-pooled"  # It has its reference among the tests of event studies.
+    assert list(VARIANCES) == [e.name for e in registry.ESTIMATORS if e.name != of_events]
     assert list(PVALUES) == [entry.name for entry in registry.TESTS]
 
 

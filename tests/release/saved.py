@@ -100,6 +100,7 @@ def panels_and_surveys(data):
         period=data.index % 20, region=data.g % 3, partner=(data.g + data.t + 1) % 12
     )
     survey = {"groups": "g", "sampling_strata": "region", "weights": "weight"}
+    events = {"unit": "g", "time": "t", "first_treated": data.g.map({0: 1, 1: 2, 2: 2, 3: 2})}
     mixed = smf.mixedlm("y ~ w + x", data.dropna(), groups="g").fit()
     gee = smf.gee("y ~ w + x", "g", data.dropna()).fit()
     return {
@@ -109,6 +110,7 @@ def panels_and_surveys(data):
         "other: random effects": ccvreg.random_effects("y ~ w + x", data, groups="g").fit("CR2"),
         "other: autoregressive": ccvreg.fgls("y ~ w + x", data, groups="g", time="period").fit(),
         "other: mixed": ccvreg.get_robustcov_results(mixed, "CR2"),
+        "other: event study": ccvreg.event_study("y ~ x", data, **events).fit("auto"),
         "other: gee": ccvreg.get_robustcov_results(gee, "CR3"),
     }
 

@@ -74,7 +74,7 @@ class RowSums(Sums):
         self.whitening = whitening = working.whitening
         keys = design.groups, design.time, whitening.nested if whitening else design.absorbed
         self._rows = Rows(working.x, working.resid, working.weights, *keys, exog)
-        self.likelihood = working.likelihood
+        self.likelihood, self.cohorts = working.likelihood, working.cohorts
 
     def like(self, working: Working, family: Family | None = None) -> RowSums:
         """Return the sums of another regression on these rows, with the clusters in this order."""

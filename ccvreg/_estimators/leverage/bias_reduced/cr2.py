@@ -39,8 +39,11 @@ _Spectral = tuple[slice, Array, Array, Array, Callable[[Array, Array], _Factors]
 gives the factors from z and the adjustment's eigenvalues."""
 
 
-def cr2(sums: Sums) -> Estimate:
-    """Sandwich(Σ (x'ω B^(-1/2) û)²), with Satterthwaite degrees of freedom."""
+def cr2(sums: Sums, counted: Array | None = None) -> Estimate:
+    """Sandwich(Σ (x'ω B^(-1/2) û)²), with Satterthwaite degrees of freedom.
+
+    A caller that has only some clusters [G] `counted` answers for the others, and for lone ones.
+    """
     source, variances = sums.in_eigenvectors() or (sums, None)
     within = Within(source)
     rank, basis = within.rank, within.basis
@@ -53,8 +56,12 @@ def cr2(sums: Sums) -> Estimate:
         scores[part.clusters] += part.change
         total, unseen = total + part.total, unseen + part.unseen
         parts.append(part.adjusted)
+        if counted is not None:
+            scores[part.clusters] *= counted[part.clusters, None]
+            part.adjusted.seen[~counted[part.clusters]] = 0
     seen, lost = (np.einsum("ks,ks->k", basis @ square, basis) for square in (total, unseen))
-    notes = lone_cluster_notes(within, lost / np.where(seen > 0, seen, 1), "CR2")
+    share = lost / np.where(seen > 0, seen, 1)
+    notes = lone_cluster_notes(within, share, "CR2") if counted is None else []
     if rank and sums.likelihood and within.clusters.has_dummies and sums.family.scores_by_arm:
         notes.append(
             Note("CR2 partials out the cluster dummies; with them, clubSandwich's differs.")

@@ -1,0 +1,64 @@
+"""The advice for an event study: one covariance that is right for every effect, and its tests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.bias_reduced.pooled import POOLED, pieces
+from ccvreg._inference.events import EventAnalysis
+from ccvreg.diagnosis._tests import BY_CLUSTERS, Choice, wild_bootstrap
+from ccvreg.exceptions import NotApplicableError
+
+_MOST_WORK = 5e7
+"""The multiplications of one reassignment, beyond which a test would take many seconds."""
+
+
+def with_cohorts(analysis: EventAnalysis, matrix: Array, usual: Callable[..., Any]) -> Any:
+    """Adapt the `usual` advice, a function of the contrasts and whether to verify it."""
+    of_effects = analysis.involves_effects(matrix)
+    advice = usual(matrix, not of_effects)
+    if of_effects and advice.tests:
+        advice = replace(advice, tests=_by_draws(analysis))
+    few = analysis.kept((with_cohorts,), lambda: _too_few(analysis, usual))
+    if not few:
+        return advice
+    try:
+        analysis.estimate(POOLED.name)
+    except NotApplicableError as error:
+        because = f"{advice.because}, and {few}"
+        doubt = f"Some of the effects' errors are too small. {error}"
+        own = {"cov_type": "cluster", "trusted": not advice.tests, "warnings": (doubt,)}
+        return replace(advice, because=because, **own)
+    more = "The usual cluster error is too small with so few, and misses a lone cluster's noise."
+    advice = replace(advice, cov_type=POOLED.name, explanation=more)
+    if not of_effects or len(matrix) > 1:
+        return advice
+    return replace(advice, because=few, tests=(), trusted=True)
+
+
+def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
+    """Say, as a clause, why CR1 will not do for all the effects, if it will not."""
+    found, events = pieces(analysis.sums), analysis.sums.cohorts.events
+    if found.rare.any() or found.lone.any():
+        return "some effects rest on cohorts of one or two clusters"
+    sizes = np.bincount(events.effect[found.cohort][found.weight > 0] + 1)[1:]
+    known = analysis.sums.fit.identified
+    thinnest = 1 + np.where(known[1 : 1 + len(sizes)], sizes, np.inf).argmin()
+    for unit in np.eye(len(known))[[0, thinnest]]:
+        if usual(unit[None], False).corrects:
+            return "few clusters carry some of the effects"
+    return ""
+
+
+def _by_draws(analysis: EventAnalysis) -> tuple[Choice, ...]:
+    """Reassign the dates if that is quick. The wild bootstrap cannot see a lone cluster's noise."""
+    sums, scheme = analysis.sums, analysis.scheme
+    size = sums.rows.x.shape[1] + sums.cohorts.events.time.size
+    quick = scheme and len(scheme.given) * len(scheme.table) * size**2 < _MOST_WORK
+    lone = analysis.kept((_by_draws,), lambda: pieces(sums).lone.any())
+    return (*[BY_CLUSTERS] * bool(quick), *[wild_bootstrap(sums)] * (not lone))

@@ -1,0 +1,1 @@
+"""Event studies of a treatment that units adopt at different times."""

@@ -1,0 +1,187 @@
+"""When each unit was treated, which rows have controls, and the cells of an event study."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccvreg._arrays.grouping import Grouping
+from ccvreg._arrays.kernels import representatives
+from ccvreg._common.types import Array
+from ccvreg._estimators.sandwich.periods import place
+from ccvreg._families.event_study import Events
+from ccvreg._notes import Note, counted, listing
+from ccvreg.exceptions import DataWarning, InputError
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The cohorts [N] of the rows, on a line with the `time`'s `periods` [T] and the `onsets` [C].
+
+    The onsets rise. That of the never treated is infinite.
+    """
+
+    name: str
+    cohort: Array
+    time: Grouping
+    periods: Array
+    onsets: Array
+
+    @property
+    def seen(self) -> Array:
+        """[C, T]. Whether a cell has rows."""
+        shape = len(self.onsets), len(self.periods)
+        cells = self.cohort * shape[1] + self.time.codes
+        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape) > 0
+
+    @property
+    def since(self) -> Array:
+        """[C, T]. The time since treatment."""
+        return self.periods - self.onsets[:, None]
+
+    def on(self, rows: Array) -> "Timing":
+        """Keep some `rows`, and the periods that they have."""
+        used = np.bincount(self.time.codes[rows], minlength=self.time.size) > 0
+        time = self.time.on(rows)
+        return replace(self, cohort=self.cohort[rows], time=time, periods=self.periods[used])
+
+
+def read_timing(
+    name: str, values: Any, units: Grouping, time: Grouping
+) -> tuple[Timing, list[Note]]:
+    """Read each row's period of first treatment, which must be its unit's."""
+    if time.size < 2:
+        raise InputError(f"An event study needs several periods, but {time.name} has one.")
+    codes, labels = pd.factorize(pd.Series(values))
+    periods, onsets, notes = _on_one_line(name, pd.Series(np.asarray(labels, object)), time)
+    onsets, merged = np.unique(np.append(onsets, np.inf), return_inverse=True)
+    cohort = merged[codes]  # A missing value has the code -1, which finds the never treated.
+    varies = cohort != cohort[representatives(units.codes, units.size)][units.codes]
+    if varies.any():
+        raise InputError(
+            f"first_treated must be the same in all of a unit's rows, but {name} varies within "
+            f"{units.name} = {units.labels[units.codes[varies.argmax()]]}. Give the {time.name} in "
+            "which the unit is first treated, and 0 or a missing value if it never is."
+        )
+    return Timing(name, cohort, time, periods, onsets), notes
+
+
+def _on_one_line(name: str, labels: pd.Series, time: Grouping) -> tuple[Array, Array, list[Note]]:
+    """Place the periods and the `labels` of onset. One between two steps moves to the later."""
+    (steps, step), notes = place(time), []
+    if skipped := int(np.ptp(steps)) + 1 - time.size:
+        text = (
+            f"{time.name} skips {counted(skipped, 'step')} of {step}, which count as time. If the "
+            "periods are in fact consecutive, number them 1, 2, 3 and so on."
+        )
+        notes.append(Note(text))
+    numbers, own = (
+        pd.to_numeric(pd.Series(list(map(str, each)), dtype=object), errors="coerce").to_numpy(
+            float
+        )
+        for each in (labels, time.labels)
+    )
+    never, onsets = (numbers == 0) | (numbers == np.inf), np.full(len(labels), np.inf)
+    if np.isnan(own).any():
+        onsets[~never] = _among_dates(name, labels[~never], time, steps)
+        return steps.astype(float), onsets, notes
+    if np.isnan(numbers).any():
+        raise InputError(
+            f"{time.name} holds numbers, but {name} has {str(labels[np.isnan(numbers)].iloc[0])!r}. "
+            "Give first_treated in the same units, with 0 or a missing value for never."
+        )
+    if (numbers == 0).any() and own.min() < 0 <= own.max():
+        text = (
+            f"{name} = 0 is read as never treated, though {time.name} passes 0. If those units "
+            "were treated then, add a constant to both variables."
+        )
+        notes.append(Note(text, DataWarning))
+    size = np.ptp(own) / np.ptp(steps)
+    onsets[~never] = np.ceil((numbers[~never] - own.min()) / size - 0.02)
+    scale = size if size == round(size) else 1.0
+    return steps * scale, onsets * scale, notes
+
+
+def _among_dates(name: str, labels: pd.Series, time: Grouping, steps: Array) -> Array:
+    """Return the step of the first period that is not before each of the dates `labels`."""
+    try:
+        own, given = (
+            pd.DatetimeIndex([getattr(each, "start_time", each) for each in values])
+            for values in (time.labels, labels.map(lambda v: str(v) if np.isreal(v) is True else v))
+        )
+        order = np.argsort(steps)
+        found = own[order].searchsorted(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{time.name} holds dates, and {name} cannot be compared with them ({error}). Give "
+            "both as dates, or both as numbers."
+        ) from error
+    return np.append(steps[order], np.inf)[found]
+
+
+def with_controls(timing: Timing, units: Grouping) -> tuple[Array, list[Note]]:
+    """Mark the rows [N] of periods with controls, in cohorts that are seen before treatment."""
+    seen, after, notes = timing.seen, timing.since >= 0, []
+    kept, time = seen.copy(), timing.time
+    if not (seen & after).any():
+        raise InputError(
+            f"No row is treated: {timing.name} is never within the range of {time.name}. Give the "
+            "period of first treatment, in the same units."
+        )
+    last = np.flatnonzero(seen.any(axis=1))[-1]
+    has_never = not after[last].any()
+    kept[:, after[last]] = False
+    for _ in range(len(kept)):
+        controls = ~(kept & after).any(axis=1)
+        left = kept & (kept & ~after).any(axis=1, keepdims=True) & kept[controls].any(axis=0)
+        if (left == kept).all():
+            break
+        kept = left
+    if not (kept & after).any():
+        raise InputError(
+            f"No treated row has both an earlier {time.name} and untreated units to be compared "
+            f"with, among the rows that are complete. Check {timing.name}: the controls are the "
+            "units that are never treated, or else those treated last."
+        )
+
+    if (lost := seen.any(axis=0) & ~kept.any(axis=0)).any():
+        shown = listing((str(each).removesuffix(".0") for each in time.labels[lost]), 4)
+        text = f"Dropped {time.name} = {shown}, for lack of untreated rows."
+        notes.append(Note(text + " The units treated last are the controls." * (not has_never)))
+    if (gone := seen.any(axis=1) & ~kept.any(axis=1)).any():
+        count = len(np.unique(units.codes[gone[timing.cohort]]))
+        text = f"Dropped {count:,} of {units.name}, whose cohort is not seen before treatment."
+        miscoded = not has_never and timing.onsets[gone].min() < timing.periods.min()
+        text += f" If they are never treated, set {timing.name} to 0 for them." * bool(miscoded)
+        notes.append(Note(text, DataWarning if miscoded else None))
+    return kept[timing.cohort, time.codes], notes
+
+
+def cells(
+    timing: Timing, by_cohort: bool, base: list[int] | None, window: tuple[float, float]
+) -> tuple[Events, list[int]]:
+    """Return the cells, each with a column of its own if `by_cohort`, and the base times."""
+    seen, since = timing.seen, timing.since
+    treated = (seen & (since >= 0)).any(axis=1)
+    cohort = np.where(treated, np.cumsum(treated) - 1, treated.sum())[timing.cohort]
+    seen, since = seen[treated], since[treated].astype(np.int64)
+    before = np.where(seen & (since < 0), since, since.min())
+    is_base = seen & (since == before.max(axis=1, keepdims=True))
+    if base is not None:
+        is_base = seen & np.isin(since, base)
+        if not (based := is_base.any(axis=1)).all():
+            start = timing.time.labels[(since[~based][0] >= 0).argmax()]
+            raise InputError(
+                f"The cohort first treated in {start} has no row at base={base[0]}; its times "
+                f"before treatment are {listing(map(str, since[~based][0][(seen & (since < 0))[~based][0]]), 5)}. "
+                "Choose another base, or drop that cohort."
+            )
+    bases = np.unique(since[is_base]).tolist()
+    if window[0] >= bases[0] and since[seen].min() < window[0]:
+        raise InputError(f"window must start before the base, at {bases[0] - 1} or earlier.")
+    own = seen & ~is_base
+    times, effect = np.unique(np.clip(since[own], *window).astype(np.int64), return_inverse=True)
+    tables = np.full((2, len(seen) + 1, seen.shape[1]), -1)
+    tables[:, :-1][:, own] = np.arange(len(effect)) if by_cohort else effect, effect
+    return Events(cohort, timing.time, tables[0], tables[1], times), bases

@@ -1,0 +1,120 @@
+"""Staggered placebos on real outcomes, and simulated panels with effects that differ by cohort.
+
+A design maps a generator to the data, with the true `effect` of each row, and the model's options.
+"""
+
+import warnings
+import zlib
+
+import numpy as np
+import pandas as pd
+from placebo.designs import castle, counties
+
+import ccvreg
+
+DESIGNS = {}
+PANEL = {"unit": "g", "time": "t", "first_treated": "first"}
+
+
+def design(title, **given):
+    def register(function):
+        DESIGNS[title] = lambda r: function(r, **given)
+        return function
+
+    return register
+
+
+def dealt(ids, cohorts, r):
+    """Give each date in `cohorts` to so many of the `ids`. The rest are never treated."""
+    dates = np.repeat(list(cohorts), list(cohorts.values()))
+    return ids.map(dict(zip(r.permutation(ids.unique()), dates, strict=False))).fillna(0)
+
+
+def states():
+    names = {"sid": "g", "year": "t", "l_homicide": "y"}
+    return castle().rename(columns=names).assign(effect=0.0)
+
+
+CASTLE = {2006: 1, 2007: 13, 2008: 4, 2009: 2, 2010: 1}
+
+
+@design("States: cohorts of 1, 13, 4, 2 and 1", cohorts=CASTLE)
+@design("The same, weighted by population", cohorts=CASTLE, weights="popwt")
+@design("The same, by two-way fixed effects", cohorts=CASTLE, method="twfe")
+@design("States: six cohorts of one", cohorts=dict.fromkeys(range(2003, 2009), 1))
+@design("States: five cohorts of two", cohorts=dict.fromkeys(range(2004, 2009), 2))
+@design("States: all treated, in four cohorts", cohorts=dict.fromkeys(range(2003, 2011, 2), 13))
+@design("20 states: four cohorts of one or two", cohorts={2003: 1, 2005: 2, 2006: 1, 2008: 2}, n=20)
+def _(r, cohorts, n=50, **more):
+    data = states()
+    data = data[data.g.isin(r.permutation(data.g.unique())[:n])]
+    return data.assign(first=dealt(data.g, cohorts, r)), more
+
+
+@design("Counties in states: three cohorts of two")
+def _(r):
+    data = counties().rename(columns={"countyid": "g", "year": "t", "murdrate": "y"})
+    first = dealt(data.statefips, dict.fromkeys((1993, 1994, 1995), 2), r)
+    return data.assign(first=first, effect=0.0), {"groups": "statefips", "weights": "popul"}
+
+
+def simulated(r, cohorts, n, periods=8, keep=1.0):
+    """Return a panel with persistent errors, where effects grow, and are larger if adopted early."""
+    errors = r.normal(size=(n, periods))
+    for t in range(1, periods):
+        errors[:, t] = 0.6 * errors[:, t - 1] + 0.8 * errors[:, t]
+    g, t = np.indices(errors.shape).reshape(2, -1) + 1
+    data = pd.DataFrame({"g": g, "t": t, "x": r.normal(size=len(g))})
+    data["first"] = first = dealt(data.g, cohorts, r)
+    data["effect"] = (first > 0) * (t >= first) * (1 + t - first) * (periods - first) / 8
+    data["y"] = errors.ravel() + r.normal(size=n)[g - 1] + np.sin(t) + data.effect
+    return data[r.random(len(g)) < keep]
+
+
+def panel(seed=0, **shape):
+    return simulated(
+        np.random.default_rng(seed), **{"cohorts": {3: 4, 5: 5, 7: 3}, "n": 20} | shape
+    )
+
+
+def study(data, formula="y ~ x", **more):
+    return ccvreg.event_study(formula, data, **PANEL | more)
+
+
+@design("Simulated: 20 units, three cohorts of four", cohorts={3: 4, 5: 4, 7: 4}, n=20)
+@design("Simulated: 20 units, six cohorts of one", cohorts=dict.fromkeys(range(3, 9), 1), n=20)
+@design("Simulated: 40 units, with gaps", cohorts={3: 2, 4: 8, 6: 3, 7: 8}, n=40, keep=0.85)
+@design("Simulated: 200 units, three cohorts of 40", cohorts={3: 40, 5: 40, 7: 40}, n=200)
+def _(r, **shape):
+    return simulated(r, **shape), {}
+
+
+def drawn(title, seed):
+    """Return the model, and the true mean effect and effects."""
+    data, more = DESIGNS[title](np.random.default_rng([zlib.crc32(title.encode()), seed]))
+    model = ccvreg.event_study("y ~ 1", data, **PANEL, **more)
+    effect = data.effect[model.data.row_labels].to_numpy()
+    return model, effect @ model.exog / model.exog.sum(axis=0)
+
+
+def trial(title, seed, joint):
+    """Tell, for the default fit and the advice, which true hypotheses are rejected at 5%."""
+    out = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model, truth = drawn(title, seed)
+        for name, fit in (("default", model.fit()), ("advice", model.fit("auto"))):
+            bounds, band = fit.conf_int().to_numpy(), fit.conf_band().to_numpy()
+            missed = (truth < bounds[:, 0]) | (truth > bounds[:, 1])
+            leads = np.eye(len(truth))[1:][fit.effects.index < 0]
+            out[name, "att"], out[name, "last"] = missed[0], missed[-1]
+            out[name, "band"] = ((truth[1:] < band[:, 0]) | (truth[1:] > band[:, 1])).any()
+            if joint and name == "default":
+                out[name, "pre-trend"] = fit.wald_test(leads, scalar=True).pvalue <= 0.05
+            elif joint:
+                out[name, "pre-trend"] = fit.pretrend_test(n_draws=99).pvalue <= 0.05
+    return pd.Series(out)
+
+
+def rates(title, seeds, joint=True):
+    return pd.DataFrame([trial(title, seed, joint) for seed in seeds]).mean()
