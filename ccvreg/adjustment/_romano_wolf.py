@@ -51,6 +51,7 @@ class _Shared:
     tested: Sequence[bool]
     """Whether the draws give each its p-value."""
     method: str
+    reassigns: bool = False
 
 
 @dataclass
@@ -184,7 +185,7 @@ def _reassigned(subjects: Sequence[Subject], n_draws: int, rng: options.Seed) ->
     if drawn.statistics.shape[1] < 2:
         raise _refusal(RANDOMIZE, "these fits", "no other assignment identifies every term")
     method = f"The draws are of a randomisation test, {drawn.how}."
-    return _Shared(subjects, drawn, [True] * len(subjects), method)
+    return _Shared(subjects, drawn, [True] * len(subjects), method, reassigns=True)
 
 
 def _bootstrapped(
@@ -257,6 +258,11 @@ def _record(shared: _Shared, found: _Findings, asked: bool) -> None:
         shared.subjects, shared.tested, drawn.sample, drawn.statistics, strict=True
     ):
         name, alone = subject.member.name, subject.plain and not subject.keeps_own
+        if not (asked or shared.reassigns) and subject.scores_mislead:
+            reason = "too few clusters carry the estimate for the bootstrap"
+            found.set_apart(name, subject.reference, reason)
+            found.borrowed += [name] * (not subject.keeps_own)
+            continue
         tested = tested and (asked or alone)
         counts = ranks(np.abs(np.append(own if tested else 0, others)))
         extra = int(drawn.has_sample)  # The sample is then there twice.
@@ -271,18 +277,18 @@ def _record(shared: _Shared, found: _Findings, asked: bool) -> None:
             table[name] = ranked.astype(np.int32)
     if table:
         found.sets.append((list(table), np.array(list(table.values()))))
-    found.notes.append(Note(shared.method))
+        found.notes.append(Note(shared.method))
 
 
 def _cautions(found: _Findings, units: Sequence[str], adjusted: dict[str, float]) -> list[Note]:
-    notes = [
-        Note(
-            f"No draws are shared with {listing(names)}, because {reason}. Each counts in full, as "
-            "in Holm's method, which is safe but ignores how the outcomes are correlated.",
-            AssumptionWarning if len(adjusted) > 1 else None,
+    notes = []
+    for reason, names in found.apart.items():
+        text = (
+            f"No draws are shared with {listing(filter(names.__contains__, adjusted))}, because "
+            f"{reason}. Each counts in full, as in Holm's method, which is safe but ignores how "
+            "the outcomes are correlated."
         )
-        for reason, names in found.apart.items()
-    ]
+        notes.append(Note(text, AssumptionWarning if len(adjusted) > 1 else None))
     for names, source in ((found.kept, "the fit's own"), (found.borrowed, "the advised test's")):
         if shown := [name for name in adjusted if name in names]:
             whose = f" of {listing(shown)}" * (len(shown) < len(adjusted))

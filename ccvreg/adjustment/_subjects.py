@@ -16,6 +16,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.spec import Design
 from ccvreg._estimators import needs
 from ccvreg._estimators.base import RestsOn
+from ccvreg._estimators.precision import precision
 from ccvreg._families.base import Working
 from ccvreg._hypothesis.base import Hypothesis, Test
 from ccvreg._hypothesis.linearised import step_from
@@ -36,6 +37,8 @@ from ccvreg.diagnosis._following import advised_test
 from ccvreg.exceptions import DesignWarning, NotApplicableError
 
 ROWS = "rows"
+
+_FOR_CORRELATION = 8
 
 
 class Subject:
@@ -114,8 +117,19 @@ class Subject:
     @property
     def plain(self) -> bool:
         """Whether a test by draws allows for all that the advised test does."""
-        sums = self.analysis.sums
-        return not (sums.stages or sums.whitening or self.few_treated)
+        ordinary = type(self.analysis) is Analysis  # The others have tests of their own.
+        return ordinary and not (self.analysis.sums.whitening or self.few_treated)
+
+    @property
+    def scores_mislead(self) -> bool:
+        """Whether the bootstrap is not advised, and too few clusters show how tests move together.
+
+        Their scores would look correlated by chance.
+        """
+        if not self.clustered or self.design or self.preferred in (None, WILD):
+            return False
+        analysis, hypothesis = self._tested
+        return analysis.once(precision, hypothesis.matrix).effective_clusters < _FOR_CORRELATION
 
     @property
     def testable(self) -> bool:
@@ -212,6 +226,8 @@ class Subject:
         """Return the same for assignments, with the name and the labels of what is reassigned."""
         self._require(RANDOMIZATION)
         sums, hypothesis = self._linear
+        if type(self._tested[0]) is not Analysis:
+            raise NotApplicableError("its terms are averages over the cohorts of an event study")
         found = reassigned_t(sums.as_rows, hypothesis)
         if found[0].of_clusters:
             return found, self.key, sums.as_rows.clusters.labels

@@ -205,6 +205,13 @@ def test_fits_that_no_draws_suit_get_holm_and_a_warning(shape, design, reason):
         adjust_pvalues(fits, "w", resampling="wild")
 
 
+def test_few_treated_clusters_are_not_bootstrapped_beside_a_term_that_is():
+    data = sample(9, 40, n_treated=5, spread=0)
+    with pytest.warns(ccvreg.AssumptionWarning, match="w in y0 and w in y1, because too few"):
+        found = adjust_pvalues(fitted(data, outcomes=["y0", "y1"]), ["w", "x"], n_draws=99)
+    assert found.pvalue["y0", "w"] == fitted(data)[0].diagnose("w").test().pvalue
+
+
 def test_other_warnings():
     data = sample(10, effect=3)
     with pytest.warns(ccvreg.DesignWarning, match="constant within each g"):
