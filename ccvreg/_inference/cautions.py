@@ -42,10 +42,10 @@ def describe_precision(sums: Sums, found: Precision) -> str:
     return f"about {counted(found.effective_clusters, 'effective cluster')}"
 
 
-def overfits(sums: Sums) -> bool:
-    """Tell whether GLS's weights follow the noise so closely that a sandwich is far too small."""
+def overfits(sums: Sums, per_period: int = _PER_PERIOD) -> bool:
+    """Tell whether GLS's weights follow the noise so closely that a sandwich is too small."""
     time = sums.rows.time if sums.whitening and sums.whitening.refitter else None
-    return time is not None and sums.whitening.groups[0].size < _PER_PERIOD * time.size  # type: ignore[union-attr]
+    return time is not None and sums.whitening.groups[0].size < per_period * time.size  # type: ignore[union-attr]
 
 
 def about_fit(inference: Inference, chosen: bool = True) -> list[Note]:

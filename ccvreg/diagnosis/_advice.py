@@ -49,6 +49,9 @@ tests stray from their level in either direction, and a test by draws is advised
 ENOUGH_FOR_CONTROLS = 15
 """The same for a control. It was not assigned, so the only such test is the wild bootstrap."""
 
+UNITS_PER_PERIOD = 50
+"""With fewer, an unrestricted covariance of the periods makes CR1 noticeably too small."""
+
 FEW_SAMPLED = 0.2
 """Below this q the cluster error is at most 12% too large, and CR2 can correct it for few."""
 
@@ -283,7 +286,7 @@ def _conventional(
     rate, skewed = default_rate(sums, found, True), clusters_are_skewed(sums, matrix)
     advice = Advice("cluster", True, None, because, explanation, warnings)
     df = found.df if max(found.alone) < 0 else 0  # One cluster cannot show its own noise.
-    if overfits(sums):
+    if overfits(sums, UNITS_PER_PERIOD):
         because += ", and the errors' covariance has many parameters for so few clusters"
         more = "Only the jackknife, which estimates it again, counts its noise."
         own = {"because": because, "explanation": more, "trusted": df >= 3}

@@ -48,7 +48,7 @@ def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
         return "some effects rest on cohorts of one or two clusters"
     sizes = np.bincount(events.effect[found.cohort][found.weight > 0] + 1)[1:]
     known = analysis.sums.fit.identified
-    thinnest = 1 + np.where(known[1 : 1 + len(sizes)], sizes, np.inf).argmin()
+    thinnest = 1 + int(np.where(known[1 : 1 + len(sizes)], sizes, np.inf).argmin())
     for unit in np.eye(len(known))[[0, thinnest]]:
         if usual(unit[None], False).corrects:
             return "few clusters carry some of the effects"

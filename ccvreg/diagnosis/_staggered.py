@@ -66,7 +66,7 @@ def staggered(sums: Sums, contrast: Array) -> Staggered | None:
         mass = np.ones(len(values)) if rows.weights is None else rows.weights
         cell = cells_of(unit.codes[treated], period.take(treated))[0]
         weights = np.bincount(cell, (rows.x @ own.fit.basis[column] * mass)[treated])
-        weights /= weights.sum()
+        weights = weights / weights.sum()
         negative = weights < -1e-9 * np.abs(weights).max()
         share = mass[treated][negative[cell]].sum() / mass[treated].sum()
         return Staggered(own.fit.names[column], float(weights[negative].sum()), float(share))

@@ -59,7 +59,7 @@ def _(r):
 
 
 def simulated(r, cohorts, n, periods=8, keep=1.0):
-    """Return a panel with persistent errors, where effects grow, and are larger if adopted early."""
+    """Return a panel with persistent errors, where effects grow, most for early cohorts."""
     errors = r.normal(size=(n, periods))
     for t in range(1, periods):
         errors[:, t] = 0.6 * errors[:, t - 1] + 0.8 * errors[:, t]

@@ -148,6 +148,7 @@ def objects(path):
         "population: from a fit": imitation,
         "design: from a fit": like,
         "design: logit-normal": simulate.Design(simulate.LogitNormal(0, 1), unit_fraction=0.5),
+        "power: plan": ccvreg.power(n_clusters=36, cluster_size=5, icc=0.1),
         "study: coverage": simulate.coverage(population, simulate.Design(), "cluster", n_reps=5),
     }
 
@@ -181,6 +182,8 @@ def shown(name, value):
         out = [value.method, *map(str, value.notes), value.pvalue, value.conf_int(0.2)]
     elif kind == "joint":
         out = [value.method, value.statistic, value.pvalue]
+    elif kind == "power":
+        out = [repr(value), value.effect, value.power_at([0, 0.3])]
     elif kind == "levels":
         out = [value.table.select_dtypes("number")]
     elif kind == "diagnosis":

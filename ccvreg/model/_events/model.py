@@ -219,7 +219,7 @@ def _window(value: Any) -> tuple[float, float]:
         if whole and low < 0 <= high:
             return low, high
     raise InputError(
-        f"window must be a time before treatment and one from it on, such as (-5, 5), not {value!r}."
+        f"window must be a time before treatment and one after, such as (-5, 5), not {value!r}."
     )
 
 

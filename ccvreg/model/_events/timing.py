@@ -86,10 +86,10 @@ def _on_one_line(name: str, labels: pd.Series, time: Grouping) -> tuple[Array, A
     if np.isnan(own).any():
         onsets[~never] = _among_dates(name, labels[~never], time, steps)
         return steps.astype(float), onsets, notes
-    if np.isnan(numbers).any():
+    for other in labels[np.isnan(numbers)]:
         raise InputError(
-            f"{time.name} holds numbers, but {name} has {str(labels[np.isnan(numbers)].iloc[0])!r}. "
-            "Give first_treated in the same units, with 0 or a missing value for never."
+            f"{time.name} holds numbers, but {name} has {str(other)!r}. Give first_treated in the "
+            "same units, with 0 or a missing value for never."
         )
     if (numbers == 0).any() and own.min() < 0 <= own.max():
         text = (
@@ -149,7 +149,7 @@ def with_controls(timing: Timing, units: Grouping) -> tuple[Array, list[Note]]:
         shown = listing((str(each).removesuffix(".0") for each in time.labels[lost]), 4)
         text = f"Dropped {time.name} = {shown}, for lack of untreated rows."
         notes.append(Note(text + " The units treated last are the controls." * (not has_never)))
-    if (gone := seen.any(axis=1) & ~kept.any(axis=1)).any():
+    if (gone := np.asarray(seen.any(axis=1) & ~kept.any(axis=1))).any():
         count = len(np.unique(units.codes[gone[timing.cohort]]))
         text = f"Dropped {count:,} of {units.name}, whose cohort is not seen before treatment."
         miscoded = not has_never and timing.onsets[gone].min() < timing.periods.min()
@@ -170,12 +170,12 @@ def cells(
     is_base = seen & (since == before.max(axis=1, keepdims=True))
     if base is not None:
         is_base = seen & np.isin(since, base)
-        if not (based := is_base.any(axis=1)).all():
-            start = timing.time.labels[(since[~based][0] >= 0).argmax()]
+        for lacking in np.flatnonzero(~is_base.any(axis=1)):
+            start = timing.time.labels[(since[lacking] >= 0).argmax()]
+            earlier = since[lacking, seen[lacking] & (since[lacking] < 0)]
             raise InputError(
-                f"The cohort first treated in {start} has no row at base={base[0]}; its times "
-                f"before treatment are {listing(map(str, since[~based][0][(seen & (since < 0))[~based][0]]), 5)}. "
-                "Choose another base, or drop that cohort."
+                f"The cohort first treated in {start} has no row at base={base[0]}, but only at "
+                f"{listing(map(str, earlier), 5)}. Choose another base, or drop that cohort."
             )
     bases = np.unique(since[is_base]).tolist()
     if window[0] >= bases[0] and since[seen].min() < window[0]:

@@ -90,7 +90,7 @@ class EventStudyResults(PlainResults, Intervals):
         return self._table().iloc[0].rename("att")
 
     def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals that hold all the effects at once (Montiel Olea and Plagborg-Møller, 2019).
+        """Return intervals that hold all the effects at once: the sup-t band.
 
         Parameters
         ----------

@@ -80,7 +80,7 @@ def pooled(sums: Sums) -> Estimate:
     own = cr2(sums, np.bincount(found.cluster, found.rare) == 0)
     if not len(chosen := np.flatnonzero(borrowing.any(axis=1))):
         return own
-    root, scale, *spread = _noise(sums, found)
+    root, scale, df, kurtosis = _noise(sums, found)
     members, n_periods = np.flatnonzero(borrowing.ravel()[found.cell]), len(root)
     piece, period = np.divmod(found.cell[members], n_periods)
     cell = np.searchsorted(chosen, piece) * n_periods + period
@@ -89,7 +89,7 @@ def pooled(sums: Sums) -> Estimate:
     terms = root @ loadings.reshape(len(chosen), n_periods, -1)
     terms *= np.sqrt(scale[chosen, None, None])
 
-    test_df = partial(_test_df, own, terms, *spread)
+    test_df = partial(_test_df, own, terms, df, kurtosis)
     method = (
         f"CR2, with the noise of {counted(len(np.unique(found.cluster[chosen])), 'cluster')} in "
         "cohorts of one or two taken from all, and Satterthwaite degrees of freedom."
