@@ -197,8 +197,10 @@ def _std_err(plan: Plan) -> float:
 def _notes(diagnosis: Diagnosis, df: float) -> list[str]:
     low, high = np.sqrt(df / stats.chi2.ppf([0.95, 0.05], df)) if df < 500 else (1, 1)
     notes = [
-        f"The pilot shows its own error only roughly: the detectable effect could be {low:.2f} to "
-        f"{high:.2f} times this one (a 90% range)."
+        f"The pilot shows its own error only roughly: the true one could be {low:.2f} to "
+        f"{high:.2f} times as large, and so could the detectable effect (a 90% range)."
+        + " Plan for the upper end, since small pilots tend to flatter."
+        * bool(high > 1.2)
     ] * bool(high > low)
     if diagnosis._advised.analysis.sums.likelihood:
         notes.append(
