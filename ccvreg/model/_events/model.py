@@ -188,11 +188,10 @@ def event_study(
     if not kept.all():
         timing, sample = timing.on(kept), sample.keep(kept)
         built = replace(built, endog=built.endog[kept], exog=built.exog[kept])
-    events, bases = cells(timing, method != "twfe", bases, ends)
+    events, bases, names = cells(timing, method != "twfe", bases, ends)
     _require_room(sample, events, built.exog.shape[1])
 
-    seen = timing.since[timing.seen & np.isfinite(timing.since)]
-    exog, terms = _regressors(built, events, (seen.min() < ends[0], seen.max() > ends[1]))
+    exog, terms = _regressors(built, events, ["att", *names])
     model = EventStudy(built.endog, exog, _sample=replace(sample, terms=terms))
     model.formula, model._events, model._bases = formula, events, bases
     model._title = _TITLES[method]
@@ -235,12 +234,9 @@ def _require_room(sample: Sample, events: Events, n_controls: int) -> None:
 
 
 def _regressors(
-    built: Built, events: Events, binned: tuple[bool, bool]
+    built: Built, events: Events, names: list[str]
 ) -> tuple[pd.DataFrame, tuple[Term, ...]]:
     """Return a column for each coefficient, and their terms."""
-    times = list(map(str, events.times))
-    times[0], times[-1] = "<=" * bool(binned[0]) + times[0], ">=" * bool(binned[1]) + times[-1]
-    names = ["att", *(f"event[{each}]" for each in times)]
     controls = [name for name in built.exog.columns if name != "Intercept"]
     if taken := set(names) & set(controls):
         raise InputError(f"A control is named {taken.pop()}, as an effect is. Rename it.")

@@ -1,6 +1,7 @@
 """When each unit was treated, which rows have controls, and the cells of an event study."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -105,10 +106,11 @@ def _on_one_line(name: str, labels: pd.Series, time: Grouping) -> tuple[Array, A
 
 def _among_dates(name: str, labels: pd.Series, time: Grouping, steps: Array) -> Array:
     """Return the step of the first period that is not before each of the dates `labels`."""
+    years = [str(each).removesuffix(".0") if isinstance(each, Real) else each for each in labels]
     try:
         own, given = (
             pd.DatetimeIndex([getattr(each, "start_time", each) for each in values])
-            for values in (time.labels, labels.map(lambda v: str(v) if np.isreal(v) is True else v))
+            for values in (time.labels, years)
         )
         order = np.argsort(steps)
         found = own[order].searchsorted(given)
@@ -160,8 +162,8 @@ def with_controls(timing: Timing, units: Grouping) -> tuple[Array, list[Note]]:
 
 def cells(
     timing: Timing, by_cohort: bool, base: list[int] | None, window: tuple[float, float]
-) -> tuple[Events, list[int]]:
-    """Return the cells, each with a column of its own if `by_cohort`, and the base times."""
+) -> tuple[Events, list[int], list[str]]:
+    """Return the cells, each with its own column if `by_cohort`; the bases; the effects' names."""
     seen, since = timing.seen, timing.since
     treated = (seen & (since >= 0)).any(axis=1)
     cohort = np.where(treated, np.cumsum(treated) - 1, treated.sum())[timing.cohort]
@@ -184,4 +186,8 @@ def cells(
     times, effect = np.unique(np.clip(since[own], *window).astype(np.int64), return_inverse=True)
     tables = np.full((2, len(seen) + 1, seen.shape[1]), -1)
     tables[:, :-1][:, own] = np.arange(len(effect)) if by_cohort else effect, effect
-    return Events(cohort, timing.time, tables[0], tables[1], times), bases
+    names = list(map(str, times))
+    names[0] = "<=" * bool(since[own].min() < times[0]) + names[0]
+    names[-1] = ">=" * bool(since[own].max() > times[-1]) + names[-1]
+    events = Events(cohort, timing.time, tables[0], tables[1], times)
+    return events, bases, [f"event[{name}]" for name in names]
