@@ -78,6 +78,11 @@ class EventAnalysis(Analysis):
                     "This test reassigns the dates of adoption, so each cluster must have one, and "
                     "the hypothesis must be about the effects alone. Use wild_bootstrap_test()."
                 )
+            if not entry.joint and len(self.scheme.table) > 2:
+                raise NotApplicableError(
+                    f"{entry.name} takes every other cluster for a control, so it needs a single "
+                    "cohort. Use cov_type='auto', which pools the noise in the same way."
+                )
             involved = tuple(np.flatnonzero(matrix.any(axis=0)).tolist())
             whole.sums.as_rows.schemes[involved] = self.scheme
         if isinstance(hypothesis, Joint):

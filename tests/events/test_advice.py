@@ -126,3 +126,18 @@ def test_positive_weights_get_a_remark_and_one_date_gets_none():
     assert diagnosis.negative_weights == 0 and "event_study" in diagnosis.checks[-1]
     once = ccvreg.ols("y ~ law | g + t", staggered(cohorts={4: 9}), groups="g").fit().diagnose()
     assert np.isnan(once.negative_weights) and "event_study" not in str(once)
+
+
+def test_conley_taber_compares_a_period_with_the_base():
+    data = panel(cohorts={4: 1}, n=30)
+    wide = data.pivot(index="g", columns="t", values="y")
+    change = wide[7] - wide[3]
+    distance, treated = (change - change.mean()).abs(), data.g[data["first"] > 0].iloc[0]
+    expected = np.mean(distance >= distance[treated])
+    data = data.assign(since=data.t.where(data["first"] > 0, 3))
+    by_hand = ccvreg.ols("y ~ C(since, Treatment(3)) | g + t", data, groups="g").fit()
+    assert by_hand.cluster_test(by_hand.params.index[-2], "conley-taber").pvalue == approx(expected)
+    fit = study(data, "y ~ 1").fit()
+    assert fit.cluster_test("event[3]", "conley-taber").pvalue == approx(expected)
+    with pytest.raises(ccvreg.NotApplicableError, match="single cohort"):
+        study(panel(cohorts={3: 1, 5: 1})).fit().cluster_test("event[5]", "conley-taber")

@@ -150,8 +150,39 @@ def _panel(
         policy -= levels[counts.argmax()]
     if not policy.any():
         raise NotApplicableError(f"The Conley-Taber test needs a policy, but {name} is constant.")
+    policy = _beside_companions(within, involved[0], policy, codes, owner, weight_sum)
     size = weight_sum if sizes is None else np.bincount(codes, sizes)
     return tuple(map(table, (weight_sum * policy, resid, per_gap, weight_sum, size)))
+
+
+def _beside_companions(
+    within: Within, column: int, policy: Array, codes: Array, owner: Array, weight_sum: Array
+) -> Array:
+    """Take from the cells' `policy` the other regressors that only the treated clusters have.
+
+    With an event study's other dummies, what is left compares one period with the base.
+    """
+    exog, treated = within.rows.exog, (np.bincount(owner, policy != 0) > 0)[owner]
+    outside = np.flatnonzero(~treated[codes])
+    others = [
+        j
+        for j in np.flatnonzero(~exog[outside[:1000]].any(axis=0))
+        if j != column and not exog[outside, j].any()
+    ]
+    if not (others and len(outside)):
+        return policy
+    means = group_sum(exog[:, others], codes, len(policy), within.weights) / weight_sum[:, None]
+    lengths = np.maximum(np.abs(means).max(axis=0), 1e-300)
+    if within.has_effects:
+        totals = group_sum(means, owner, within.clusters.size, weight_sum)
+        means -= (totals / within.clusters.weight_sum[:, None])[owner]
+    means[np.abs(means) < 1e-10 * lengths] = 0
+    root, means = np.sqrt(weight_sum[treated]), means / lengths
+    left = (
+        policy
+        - means @ np.linalg.lstsq(means[treated] * root[:, None], policy[treated] * root, 1e-10)[0]
+    )
+    return np.where(np.abs(left) > 1e-10 * np.abs(policy).max(), left, 0)
 
 
 def _cautions(
