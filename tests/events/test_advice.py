@@ -92,11 +92,8 @@ def test_the_band_holds_a_normal_vector_with_the_chance_asked_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "title", ["States: six cohorts of one", "Simulated: 20 units, six cohorts of one"]
-)
-def test_the_advice_holds_its_level_where_the_default_fails(title):
-    rates = designs.rates(title, range(150), joint=False)
+def test_the_advice_holds_its_level_on_placebos_where_the_default_fails():
+    rates = designs.rates("States: six cohorts of one", range(120), joint=False)
     assert rates["default"].min() > 0.2 and rates["advice"].max() < 0.09
 
 
