@@ -21,8 +21,8 @@ FIRST_SEED = 50_000
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", default="")
-    parser.add_argument("--samples", type=int, default=800)
-    parser.add_argument("--with-effects", type=int, default=100)
+    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--with-effects", type=int, default=80)
     args = parser.parse_args()
     for number, title in enumerate(DESIGNS):
         if not re.search(args.only, title):

@@ -77,7 +77,7 @@ def farms(r):
 
 
 DESIGNS = {
-    "20 equal clusters, wild": partial(trial, resampling="wild"),
+    "20 equal clusters, correlation 0.9, wild": partial(trial, resampling="wild", rho=0.9),
     "20 unequal clusters, wild": partial(trial, resampling="wild", spread=0.8),
     "20 unequal clusters, auto": partial(trial, cov_type="auto", spread=0.8),
     "20 unequal clusters, samples differ": partial(trial, spread=0.8, gaps=True),
