@@ -17,7 +17,7 @@ from ccvreg._common import options
 from ccvreg._common.distributions import critical_value
 from ccvreg._common.types import Array
 from ccvreg._design import ids
-from ccvreg._design.rows import RowMap
+from ccvreg._design.sample import Sample
 from ccvreg._design.spec import read_ids
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._hypothesis import score_variance
@@ -80,7 +80,7 @@ class LevelComparison(grid.AnnotatedGrid):
         hypothesis, sums = hypotheses.or_default(term, inference), analysis.sums
         robust = analysis.estimate("robust").error(hypothesis.contrast)
         if sums.has_rows:
-            groups = _from_rows(model._sample.rows, levels)
+            groups = _from_rows(model._sample, levels)
         else:
             sums, groups = _from_source(model, sums, levels, hypothesis, robust)
         groups = _in_order(groups, sums.fit.n_rows)
@@ -232,8 +232,9 @@ def _squares_by_pattern(sums: Any, loading: Array) -> tuple[Array, Array]:
     return np.maximum(np.concatenate(parts), 0), count
 
 
-def _from_rows(rows: RowMap, levels: Any) -> list[Grouping]:
-    groups = read_ids(levels, "levels", rows)
+def _from_rows(sample: Sample, levels: Any) -> list[Grouping]:
+    rows = sample.rows
+    groups = [sample.design.as_drawn(each, rows) for each in read_ids(levels, "levels", rows)]
     for level in groups:
         if missing := int(np.count_nonzero(level.codes < 0)):
             raise InputError(_missing(level.name, missing))
@@ -250,6 +251,9 @@ def _from_source(
             "In a lazy fit, levels must name columns of the source, such as ['county', 'state'], "
             "since values in memory cannot be paired with its rows."
         )
+    # A survey's ids that restart are known within their strata.
+    within = {name.rpartition("^")[2]: name for name in sums.cluster_counts if sums.is_survey}
+    names = [within.get(name, name) for name in names]
     if new := [name for name in dict.fromkeys(names) if name not in sums.cluster_counts]:
         if not hasattr(model, "_source"):
             raise NotApplicableError(

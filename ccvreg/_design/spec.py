@@ -99,7 +99,7 @@ class Design:
         if "groups" in given:
             found = read_ids(given["groups"], "groups", rows, MAX_GROUPS)
             if "sampling_strata" not in given:
-                found = [self._as_drawn(each, rows) for each in found]
+                found = [self.as_drawn(each, rows) for each in found]
             names = [each.name for each in found]
             changes["groups"] = tuple(
                 each if names.count(each.name) == 1 else replace(each, name=f"{each.name}[{i}]")
@@ -155,7 +155,7 @@ class Design:
         crossed = ids.cross(f"{strata.name}^{groups.name}", [strata, groups])
         return replace(self, groups=(crossed,)).noting(restart_note(groups.name, strata.name))
 
-    def _as_drawn(self, found: Grouping, rows: RowMap) -> Grouping:
+    def as_drawn(self, found: Grouping, rows: RowMap) -> Grouping:
         """Read ids within the strata, if they are made from the survey's own and those restart."""
         strata, parts = self.sampling_strata, effect_parts(found.name.partition("[")[0])
         if not strata or strata.name in parts:
@@ -188,7 +188,7 @@ class Design:
             else:
                 effects = tuple(read_ids(items, "fixed_effects", rows))
         absorbed = list(self.absorbed)
-        for effect in (self._as_drawn(each, rows) for each in effects):
+        for effect in (self.as_drawn(each, rows) for each in effects):
             if not any(map(_same_as(effect), absorbed)):
                 twin = next(filter(_same_as(effect), self.groups), None)
                 absorbed.append(twin if twin and twin.name == effect.name else effect)

@@ -29,6 +29,11 @@ class LinearResults(RowResults):
             self.cov_params_default = getattr(self, own)  # On small data, to its last digit.
         return self
 
+    def _remove_rows(self) -> None:
+        if self._design is not None and self.model._absorbed:
+            _ = self.rsquared  # statsmodels keeps it once it is read.
+        super()._remove_rows()
+
     @property
     def rsquared_within(self) -> float:
         """The R² of what the absorbed effects leave. It is NaN if none are absorbed."""

@@ -148,3 +148,11 @@ def test_an_array_is_the_surveys_clusters_only_if_it_holds_their_ids():
     count = data.groupby(["stratum", "psu"]).ngroups
     assert model.fit("cluster", groups=data.psu.to_numpy()).n_groups == count
     assert model.fit("cluster", groups=data.educ.to_numpy()).n_groups == data.educ.nunique()
+
+
+@SOURCES
+def test_levels_keep_ids_that_restart_apart(make):
+    fit = make(WAGE, load("survey"), weights="weight", **DESIGN).fit("cluster")
+    table = fit.compare_levels(["psu", "stratum"], "educ").table
+    assert table.n_clusters.iloc[1] == fit.n_groups
+    assert table.std_err.iloc[1] == pytest.approx(fit.bse["educ"])

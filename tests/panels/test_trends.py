@@ -103,3 +103,9 @@ def test_the_within_r_squared():
     within = ccvreg.iv("y ~ w | g | x ~ z", data).fit().rsquared_within
     assert within == pytest.approx(ccvreg.iv("y ~ w | x ~ z", demeaned).fit().rsquared)
     assert np.isnan(ccvreg.ols("y ~ x", data).fit().rsquared_within)
+
+
+def test_the_shares_explained_outlive_the_data():
+    kept, fit = (ccvreg.ols("lwage ~ union | nr[year]", load("gaps")).fit() for _ in range(2))
+    fit.remove_data()
+    assert (fit.rsquared, fit.rsquared_within) == (kept.rsquared, kept.rsquared_within)
