@@ -17,6 +17,7 @@ from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.design_based.common import conventional_variances
 from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.design_based.corrected.pooled import sampled_cells
+from ccvreg._estimators.leverage.within import Within
 from ccvreg._estimators.precision import precision
 from ccvreg._estimators.sandwich.dyadic import look_like_pairs
 from ccvreg._evidence.agreement import is_pure
@@ -286,6 +287,9 @@ def _conventional(
     rate, skewed = default_rate(sums, found, True), clusters_are_skewed(sums, matrix)
     advice = Advice("cluster", True, None, because, explanation, warnings)
     df = found.df if max(found.alone) < 0 else 0  # One cluster cannot show its own noise.
+    if sums.clusters.has_dummies and Within(sums).incidental(matrix).any():
+        because = "it involves a cluster's own effect, which rests on that cluster alone"
+        return replace(advice, because=because, trusted=False)
     if overfits(sums, UNITS_PER_PERIOD):
         because += ", and the errors' covariance has many parameters for so few clusters"
         more = "Only the jackknife, which estimates it again, counts its noise."

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -236,3 +237,12 @@ def test_a_summary_leaves_out_refits_of_hundreds_of_dummies_and_a_fit_announces_
         warnings.filterwarnings("error", "CCV refits")
         with pytest.raises(ccvreg.CcvregWarning, match="CCV refits 202 regressors"):
             model.fit(cov_type="CCV")
+
+
+@pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
+def test_a_clusters_own_dummy_gets_no_test():
+    model = ccvreg.ols("y ~ w + x + C(g)", samples.study(), groups="g", treatment="w")
+    fit = model.fit("auto")
+    assert list(fit.pvalues.dropna().index) == ["w", "x"]
+    with pytest.raises(ccvreg.NotApplicableError, match="a cluster's own effect"):
+        fit.diagnose("C(g)[T.1]").test()

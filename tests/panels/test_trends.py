@@ -106,6 +106,7 @@ def test_the_within_r_squared():
 
 
 def test_the_shares_explained_outlive_the_data():
-    kept, fit = (ccvreg.ols("lwage ~ union | nr[year]", load("gaps")).fit() for _ in range(2))
+    data = panel(np.random.default_rng(0), 9, 6)
+    kept, fit = (ccvreg.ols("y ~ x | g[t]", data).fit() for _ in range(2))
     fit.remove_data()
     assert (fit.rsquared, fit.rsquared_within) == (kept.rsquared, kept.rsquared_within)
