@@ -143,7 +143,6 @@ def test_one_fit_gets_its_single_test(make, outcome):
         {"make": ccvreg.random_effects},
         {"make": ccvreg.iv, "right": "x | weight ~ w"},
     ],
-    ids=str,
 )
 def test_a_duplicate_costs_nothing(design):
     data = sample(5, within=True).assign(weight=lambda d: d.weight + d.w)
