@@ -226,7 +226,7 @@ class Subject:
         """Return the same for assignments, with the name and the labels of what is reassigned."""
         self._require(RANDOMIZATION)
         sums, hypothesis = self._linear
-        if type(self._tested[0]) is not Analysis:
+        if sums.cohorts:
             raise NotApplicableError("its terms are averages over the cohorts of an event study")
         found = reassigned_t(sums.as_rows, hypothesis)
         if found[0].of_clusters:

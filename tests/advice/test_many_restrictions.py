@@ -34,7 +34,7 @@ def test_the_advised_test_is_its_definition():
     assert fit.diagnose("x").test(DUMMIES).pvalue == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(("make", "outcome"), [(ccvreg.ols, "y"), (ccvreg.poisson, "count")])
 def test_it_keeps_its_level(make, outcome):
     fits = [make(f"{outcome} ~ C(room) + x", classes(seed)).fit("robust") for seed in range(300)]
@@ -42,7 +42,7 @@ def test_it_keeps_its_level(make, outcome):
     assert 0.02 < np.mean([fit.diagnose("x").test(DUMMIES).pvalue < 0.05 for fit in fits]) < 0.085
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_joint_test_of_ten_arms_keeps_its_level():
     rng, g, rejected = np.random.default_rng(0), np.repeat(np.arange(20), 30), []
     for _ in range(150):

@@ -4,7 +4,7 @@ import pytest
 
 from ccvreg.simulate import Design, Doses, LogitNormal, Population, coverage
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 BLOCKS = {"sizes": [100] * 30, "block_size": 25, "block_mean_sd": 1, "block_effect_sd": 0.5}
 CASES = {

@@ -207,20 +207,20 @@ def test_the_table_has_the_first_stage_even_without_the_data():
         assert "First stage, on z and z2" in str(each.summary())
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_advice_keeps_its_level_with_many_judges():
     fits = (ccvreg.iv("y ~ 1 | d ~ C(judge)", court(50, 600, seed)).fit() for seed in range(300))
     assert 0.02 < np.mean([fit.diagnose().test("d = 1").pvalue < 0.05 for fit in fits]) < 0.085
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("kind", ["Assigned to clusters", "Three instruments"])
 def test_the_advice_keeps_its_level_with_few_clusters_and_weak_instruments(kind):
     found = designs.levels(kind, 10, 1, 300)
     assert found["default"] > 0.15 and 0.02 < found["advice"] < 0.085
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_ccv_bc_is_near_the_truth():
     found = designs.take_up("50 clusters of 100", False, 1500, 60)
     assert found["CCV-BC"] == pytest.approx(1, abs=0.07) and found["cluster"] > 1.15

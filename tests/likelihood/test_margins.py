@@ -259,7 +259,7 @@ def test_a_table_takes_effects_and_ratios(data):
     assert cells.loc["w"].str.count(r"\*").iloc[[0, 2]].nunique() == 1
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(("family", "effects"), [("logit", False), ("Poisson", True)])
 def test_ccv_bc_is_near_the_truth_where_the_others_are_not(family, effects):
     draws = 400

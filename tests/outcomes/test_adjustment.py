@@ -307,7 +307,7 @@ def test_bad_input():
             adjust_pvalues(*arguments, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("title", [t for t in families.DESIGNS if "differ" in t or "farm" in t])
 def test_the_level_holds(title):
     rejected = [families.rejections(title, seed, n_draws=199)[0].any() for seed in range(300)]

@@ -71,7 +71,7 @@ def test_minimum_distance_without_its_scale_is_weighted_least_squares_on_means()
     assert (test.statistic, test.df) == pytest.approx((plain.tvalues["z"], 7))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("title", "tests"),
     [
@@ -86,7 +86,7 @@ def test_minimum_distance_without_its_scale_is_weighted_least_squares_on_means()
     ],
 )
 def test_size(title, tests):
-    found = designs.rates(title, range(200))[tests]
+    found = designs.rates(title, range(400))[tests]
     assert ((found >= 0.01) & (found <= 0.095)).all(), found
 
 

@@ -203,7 +203,7 @@ def test_plans_that_are_refused(change, message):
         ccvreg.power(**PLAN | change)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("title", ["8 clusters", "Units in 16 clusters, effects vary, q = 0.5"])
 def test_whole_studies_find_the_detectable_effect_four_times_in_five(title):
     effect = ccvreg.power(**studies.PLANS[title]).effect

@@ -6,7 +6,7 @@ from simulate import broken_designs, designs
 
 from ccvreg.simulate import coverage
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 # Ratio and coverage from an independent implementation, at 2,000 replications on populations of
 # its own, with 4 splits and 100 draws.

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from toolbox import plain
 from toolbox.size import covariance, few_clusters, model, other, rejection_rates, wild
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 N_REPS = 800
 NOISE = 3 * np.sqrt(0.05 * 0.95 / N_REPS)
