@@ -11,6 +11,7 @@ import numpy as np
 
 from ccvreg._arrays.kernels import is_constant_within, representatives
 from ccvreg._common.types import Array
+from ccvreg._estimators.leverage.bias_reduced.pooled import Pieces, pieces
 from ccvreg._evidence.levels import Level
 from ccvreg._families.base import Working
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
@@ -36,6 +37,10 @@ class EventAnalysis(Analysis):
 
     def subject(self, term: str) -> str:
         return "the treatment" if term == "att" or term.startswith("event[") else term
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        return pieces(self.sums)
 
     @cached_property
     def _whole(self) -> Analysis:

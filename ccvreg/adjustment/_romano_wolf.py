@@ -25,6 +25,7 @@ from ccvreg._hypothesis.wild import WILD
 from ccvreg._notes import Note, listing
 from ccvreg.adjustment._family import Member
 from ccvreg.adjustment._subjects import ROWS, Subject
+from ccvreg.diagnosis._tests import wild_weights
 from ccvreg.exceptions import (
     AssumptionWarning,
     ConvergenceError,
@@ -39,7 +40,6 @@ _MANY_UNITS = 5000
 """With more clusters or rows than this, normal draws take the place of the bootstrap's."""
 _MAX_WORK = 2e6
 """And so they do for rows, beyond this many times the regressors and absorbed levels."""
-_FOR_RADEMACHER = 12
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,7 @@ def _bootstrapped(
         drawn = draws.Drawn(np.zeros(len(parts)), table, False, how)
         method = f"The draws are normal, and correlated as the scores by {key} are: {how}."
     else:
-        kind = "webb" if min(map(len, places)) < _FOR_RADEMACHER else "rademacher"
+        kind = wild_weights(min(map(len, places)))
         multipliers = Multipliers(kind, max(int(at.max()) for at in places) + 1, n_draws, rng)
         functions = [own if callable(own) else _summing(own) for own, _ in parts]
         drawn = draws.multiplied(functions, places, multipliers)

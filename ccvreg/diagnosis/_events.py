@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccvreg._common.types import Array
-from ccvreg._estimators.leverage.bias_reduced.pooled import POOLED, pieces
+from ccvreg._estimators.leverage.bias_reduced.pooled import POOLED
 from ccvreg._inference.events import EventAnalysis
 from ccvreg.diagnosis._tests import BY_CLUSTERS, Choice, wild_bootstrap
 from ccvreg.exceptions import NotApplicableError
@@ -43,7 +43,7 @@ def with_cohorts(analysis: EventAnalysis, matrix: Array, usual: Callable[..., An
 
 def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
     """Say, as a clause, why CR1 will not do for all the effects, if it will not."""
-    found, events = pieces(analysis.sums), analysis.sums.cohorts.events
+    found, events = analysis.pieces, analysis.sums.cohorts.events
     if found.rare.any() or found.lone.any():
         return "some effects rest on cohorts of one or two clusters"
     sizes = np.bincount(events.effect[found.cohort][found.weight > 0] + 1)[1:]
@@ -60,5 +60,5 @@ def _by_draws(analysis: EventAnalysis) -> tuple[Choice, ...]:
     sums, scheme = analysis.sums, analysis.scheme
     size = sums.rows.x.shape[1] + sums.cohorts.events.time.size
     quick = scheme and len(scheme.given) * len(scheme.table) * size**2 < _MOST_WORK
-    lone = analysis.kept((_by_draws,), lambda: pieces(sums).lone.any())
+    lone = analysis.pieces.lone.any()
     return (*[BY_CLUSTERS] * bool(quick), *[wild_bootstrap(sums)] * (not lone))

@@ -39,8 +39,13 @@ BY_UNITS: Choice = RANDOMIZATION, {"n_draws": _DRAWS, "studentize": "units"}
 BY_CLUSTERS: Choice = RANDOMIZATION, {"n_draws": _DRAWS}
 
 
+def wild_weights(n_clusters: int) -> str:
+    """Name the bootstrap's weights. With few clusters, Rademacher's give too few patterns."""
+    return "webb" if n_clusters < 12 else "rademacher"
+
+
 def wild_bootstrap(sums: Sums) -> Choice:
-    return WILD, {"n_boot": _DRAWS, "weights": "webb" if sums.clusters.size < 12 else "rademacher"}
+    return WILD, {"n_boot": _DRAWS, "weights": wild_weights(sums.clusters.size)}
 
 
 def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, ...]:

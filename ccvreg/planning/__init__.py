@@ -105,7 +105,7 @@ def power(
     rsquared: Any = None,
     effect_sd: float | None = None,
     cluster_fraction: float | None = None,
-    rng: Any = 2023,
+    rng: Any = options.DEFAULT_SEED,
 ) -> Power:
     """Find the power against an effect, or the smallest effect that a study can detect.
 

@@ -1,5 +1,6 @@
 """What results add when statsmodels has no class for their model: residuals, R² and a summary."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,26 @@ class PlainResults(RowResults):
             self._f_test()
         super()._remove_rows()
 
-    def _summarise(self, yname: Any, xname: Any, title: Any, alpha: float, compare: Any) -> Any:
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Summarize the fit.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, compare
+            As for the results of `ccvreg.ols`.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
         left = [("Dep. Variable:", None), ("Method:", [self.model._title])]
         left.append(("Covariance Type:", [self.cov_type]))
         share = f"{self.rsquared:#8.3f}"

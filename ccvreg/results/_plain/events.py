@@ -1,6 +1,6 @@
 """The results of an event study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,9 @@ class EventStudyResults(PlainResults, Intervals):
         LikelihoodModelResults.__init__(self, model, fit.params.copy(), fit.basis @ fit.basis.T)
         self._begin(sums.rows.resid, model._sample.weights, fit)
         self.scale = self.ssr / fit.df_resid if fit.df_resid > 0 else np.nan
-        events, explained = sums.cohorts.events, sums.cohorts.whole.explained_within()
+        explained = sums.cohorts.whole.explained_within()
         self.rsquared_within = explained / (explained + self.ssr) if explained else 0.0
-        self._times, self._period = events.times.tolist(), events.time.name
+        self._times = sums.cohorts.events.times.tolist()
         self._take(design, inference)
         return self
 
@@ -162,28 +162,6 @@ class EventStudyResults(PlainResults, Intervals):
         if exog is not None:
             raise NotApplicableError("An event study predicts only its own rows. Use ccvreg.ols.")
         return self.fittedvalues
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
-    ) -> Any:
-        """Summarize the fit.
-
-        Parameters
-        ----------
-        yname, xname, title, alpha, compare
-            As for the results of `ccvreg.ols`.
-
-        Returns
-        -------
-        Summary
-            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
-        """
-        return self._summarise(yname, xname, title, alpha, compare)
 
 
 def _pointwise_level(cov: Array, alpha: float) -> float:

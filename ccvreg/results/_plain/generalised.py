@@ -1,6 +1,5 @@
 """The results of random effects, feasible GLS, a mixed model or a GEE."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -146,28 +145,6 @@ class CausalClusterGLSResults(PlainResults, Intervals):
         test = replace(test, method=f"Hausman test in Mundlak's form. {test.method}")
         emit(test.notes)
         return analysis.labelled(test)  # type: ignore[no-any-return]
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        compare: bool | Sequence[str] | Mapping[str, Any] | None = None,
-    ) -> Any:
-        """Summarize the fit, with what was estimated of the errors in the notes.
-
-        Parameters
-        ----------
-        yname, xname, title, alpha, compare
-            As for the results of `ccvreg.ols`.
-
-        Returns
-        -------
-        Summary
-            A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
-        """
-        return self._summarise(yname, xname, title, alpha, compare)
 
 
 def _by_covariance(inference: Inference, joint: Any) -> JointTest:

@@ -232,6 +232,6 @@ class CausalClusterIVResults(PlainResults, Intervals):
         Summary
             A statsmodels summary, with ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
-        out = self._summarise(yname, xname, title, alpha, compare)
+        out = super().summary(yname, xname, title, alpha, compare)
         out.grids, out.notes = [self._first_stage_grid(), *out.grids], [*self._tests(), *out.notes]
         return out
