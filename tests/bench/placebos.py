@@ -43,7 +43,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", default="")
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--compared", type=int, default=400)
+    parser.add_argument("--compared", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     seeds = range(FIRST_SEED, FIRST_SEED + args.draws)
