@@ -26,7 +26,8 @@ from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import counted, listing
 from ccvreg._report import grid
-from ccvreg._sums.base import Sums, count_params
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import count_params
 from ccvreg.exceptions import InputError, NotApplicableError
 
 __all__ = ["LevelComparison"]

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from ccvreg._notes import listing
-from ccvreg._sums.base import Sums, needs_rows
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import NotApplicableError
 
 Need: TypeAlias = Callable[[Sums, str], None]

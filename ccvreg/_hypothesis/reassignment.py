@@ -21,8 +21,8 @@ from ccvreg._estimators.design_based import guards
 from ccvreg._evidence.levels import find_strata
 from ccvreg._evidence.paths import cells_of, combined, find_period, is_set_in, sample_rows, tabulate
 from ccvreg._notes import listing
-from ccvreg._sums.base import needs_rows
 from ccvreg._sums.memory.sums import RowSums
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import InputError, NotApplicableError
 
 
@@ -144,7 +144,7 @@ def _scheme(sums: RowSums, involved: Sequence[int], only_clusters: bool) -> Sche
         strata = _within(sums.rows.groups[0], strata)
     periods = period.codes if period else np.zeros(len(exog), np.intp)
     what += f", within {strata.name}" if strata else ""
-    codes = _strata_of(strata, unit, len(given))
+    codes = strata_of(strata, unit, len(given))
     shared = table, multipliers, unit, periods, given, codes, period is not False
     return Scheme(what, [*columns, *products], *shared)
 
@@ -220,7 +220,7 @@ def _factors(
     )
 
 
-def _strata_of(strata: Grouping | None, unit: Array, n_units: int) -> Array:
+def strata_of(strata: Grouping | None, unit: Array, n_units: int) -> Array:
     """Return each unit's stratum, numbered as they appear so that the ids' type does not matter."""
     if strata is None:
         return np.zeros(n_units, np.intp)

@@ -20,7 +20,7 @@ from ccvreg._common.types import Array
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._estimators.sandwich.wild_bootstrap import Multipliers
 from ccvreg._families.base import Regression
-from ccvreg._sums.base import Rows
+from ccvreg._sums.rows import Rows
 
 N_BOOT = 999
 

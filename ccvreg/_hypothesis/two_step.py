@@ -16,7 +16,8 @@ from ccvreg._estimators.leverage.within import Within
 from ccvreg._hypothesis.base import ON_CLUSTERS, Hypothesis, Test, require_variation
 from ccvreg._hypothesis.result import ClusterTest, Student
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import Sums, split_directions
+from ccvreg._sums.base import Sums
+from ccvreg._sums.clusters import split_directions
 from ccvreg.exceptions import AssumptionWarning, FewClustersWarning, NotApplicableError
 
 _FEW_ROWS = 10

@@ -26,7 +26,8 @@ from ccvreg._inference import registry
 from ccvreg._inference.assigned import better_level
 from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
-from ccvreg._sums.base import Sums, needs_rows
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import DataWarning, InputError, NotApplicableError, UnknownOptionError
 
 Align: TypeAlias = Callable[[str, Any], Array]

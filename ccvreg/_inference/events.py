@@ -15,10 +15,10 @@ from ccvreg._estimators.leverage.bias_reduced.pooled import Pieces, pieces
 from ccvreg._evidence.levels import Level
 from ccvreg._families.base import Working
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
-from ccvreg._hypothesis.reassignment import Scheme
+from ccvreg._hypothesis.reassignment import Scheme, strata_of
 from ccvreg._inference.analysis import Analysis
 from ccvreg._sums.memory.sums import RowSums
-from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.exceptions import NotApplicableError
 
 
 class EventAnalysis(Analysis):
@@ -57,11 +57,9 @@ class EventAnalysis(Analysis):
         if not is_constant_within(events.cohort, clusters.codes, clusters.size):
             return None
         first = representatives(clusters.codes, clusters.size)
-        what, blocks = f"dates of adoption among the clusters of {clusters.name}", 0 * first
-        if strata:
-            if not is_constant_within(strata.codes, clusters.codes, clusters.size):
-                raise InputError(f"Each cluster must lie within one of {strata.name}.")
-            what, blocks = f"{what}, within {strata.name}", strata.codes[first]
+        what = f"dates of adoption among the clusters of {clusters.name}"
+        what += f", within {strata.name}" if strata else ""
+        blocks = strata_of(strata, clusters.codes, clusters.size)
         columns = np.arange(events.n_columns)
         table = 1.0 * (events.column[..., None] == columns)
         where = clusters.codes, events.time.codes, events.cohort[first], blocks
@@ -76,6 +74,11 @@ class EventAnalysis(Analysis):
     ) -> Any:
         if not entry.on_rows:
             return super().test(entry, hypothesis, given, any_source)
+        whole, hypothesis = self.in_whole(entry, hypothesis)
+        return whole.test(entry, hypothesis, given)
+
+    def in_whole(self, entry: Test, hypothesis: Any) -> tuple[Analysis, Any]:
+        """Return the whole regression, ready to be reassigned, and the hypothesis in its terms."""
         whole, matrix = self._whole, hypothesis.matrix @ self.sums.cohorts.averages
         if self.involves_effects(hypothesis.matrix):
             if self.scheme is None or matrix[:, len(self.scheme.columns) :].any():
@@ -91,5 +94,5 @@ class EventAnalysis(Analysis):
             involved = tuple(np.flatnonzero(matrix.any(axis=0)).tolist())
             whole.sums.as_rows.schemes[involved] = self.scheme
         if isinstance(hypothesis, Joint):
-            return whole.test(entry, replace(hypothesis, matrix=matrix), given)
-        return whole.test(entry, replace(hypothesis, contrast=matrix[0]), given)
+            return whole, replace(hypothesis, matrix=matrix)
+        return whole, replace(hypothesis, contrast=matrix[0])

@@ -9,7 +9,7 @@ from ccvreg._arrays.kernels import cross_product, group_sum
 from ccvreg._common.types import Array
 from ccvreg._families.base import Data
 from ccvreg._families.least_squares import least_squares
-from ccvreg._sums.base import ClusterSums, split_directions
+from ccvreg._sums.clusters import ClusterSums, split_directions
 
 QUICK_DUMMIES, MAX_DUMMIES, _MAX_DUMMY_ENTRIES = 60, 500, 4_000_000
 """Absorbed effects this small are refitted in splits and draws, exactly as dummies would be.

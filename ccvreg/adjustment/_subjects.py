@@ -26,6 +26,7 @@ from ccvreg._hypothesis.wild import WILD, restricted_t
 from ccvreg._inference import hypotheses, registry
 from ccvreg._inference.analysis import Analysis, Checked
 from ccvreg._inference.assigned import describe_level
+from ccvreg._inference.events import EventAnalysis
 from ccvreg._inference.instruments import anderson_rubin
 from ccvreg._inference.instruments.analysis import InstrumentAnalysis
 from ccvreg._notes import Note
@@ -226,8 +227,9 @@ class Subject:
         """Return the same for assignments, with the name and the labels of what is reassigned."""
         self._require(RANDOMIZATION)
         sums, hypothesis = self._linear
-        if sums.cohorts:
-            raise NotApplicableError("its terms are averages over the cohorts of an event study")
+        if isinstance(self.analysis, EventAnalysis):
+            whole, hypothesis = self.analysis.in_whole(RANDOMIZATION, hypothesis)
+            sums = whole.sums
         found = reassigned_t(sums.as_rows, hypothesis)
         if found[0].of_clusters:
             return found, self.key, sums.as_rows.clusters.labels

@@ -14,7 +14,8 @@ from ccvreg._estimators.design_based.assignment import fit_assignment
 from ccvreg._estimators.leverage.influence import cluster_influence
 from ccvreg._estimators.precision import precision
 from ccvreg._hypothesis.base import Hypothesis
-from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellSums
 from ccvreg._sums.memory.cells import RowCells
 from ccvreg.exceptions import NotApplicableError
 

@@ -42,7 +42,7 @@ def methods(advised: Inference, advice: Advice, term: str, test: Any) -> tuple[s
         text = f"{whitening.description} {text}"
     if cohorts := analysis.sums.cohorts:
         how = "a two-way fixed-effects event study"
-        if cohorts.events.by_cohort:
+        if cohorts.events.by_cohort and len(cohorts.events.column) > 2:  # One cohort has no mix.
             how = "the interaction-weighted estimator of Sun and Abraham (2021)"
             references.append(_SUN_ABRAHAM)
         text = f"We estimate the effects by {how}. {text}"

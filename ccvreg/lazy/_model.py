@@ -17,7 +17,7 @@ from ccvreg._inference import registry
 from ccvreg._inference.analysis import check_options
 from ccvreg._inference.cautions import about_fit
 from ccvreg._notes import counted, emit
-from ccvreg._sums.base import needs_rows
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._query.plan import Plan, Roles

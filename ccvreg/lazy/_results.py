@@ -16,7 +16,7 @@ from ccvreg import _storage
 from ccvreg._evidence.levels import Level
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import Inference
-from ccvreg._sums.base import needs_rows
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._reduce.fit import Fitted
 from ccvreg.results import _saving, _summary

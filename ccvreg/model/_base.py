@@ -45,6 +45,7 @@ class ClusterModel(LikelihoodModel):
     _on_demand: tuple[str, ...] = ("_pinv", "_solved", "_summed")
     """What is not pickled, since it is made again when needed."""
     _result_class: Any
+    _analysis_class = Analysis
     _recipe: dict[str, Any] | None
     _solved: tuple[Any, Working] | None = None
     """The fit, with the checksums of the data that it is of."""
@@ -180,7 +181,8 @@ class ClusterModel(LikelihoodModel):
             sample = replace(self._sample, design=noted, terms=self._terms)
             self._summed = design, ModelSums(self._family, working, self.exog, sample)
         sums = self._summed[1]
-        return Analysis(sums, sums.sampling(design.fractions), sums.notes, self._sample.rows.array)
+        sampling = sums.sampling(design.fractions)
+        return self._analysis_class(sums, sampling, sums.notes, self._sample.rows.array)
 
     def _fit(
         self,

@@ -14,8 +14,8 @@ from ccvreg._estimators.design_based.common import Q_ASSUMED
 from ccvreg._families.least_squares import least_squares
 from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import emit, listing
-from ccvreg._sums.base import needs_rows
 from ccvreg._sums.memory.cells import RowCells
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.simulate import _deconvolve
 from ccvreg.simulate._design import Design

@@ -65,17 +65,26 @@ def _mean(column: Column, terms: Sequence[str]) -> tuple[float, str]:
     if absent := [name for name in names if name not in variables]:
         raise NotApplicableError(f"{listing(absent)} is not among the model's regressors")
     values = np.column_stack([variables[name] for name in names])
+    if np.isnan(values).any():
+        raise NotApplicableError(f"a lazy fit's sums do not tell where {listing(names)} is 0")
     control = (values == 0).all(axis=1)
     if not control.any():
         raise NotApplicableError(f"no row has {listing(names)} equal to 0")
     weights = None if weights is None else np.ravel(weights)[control]
     mean = float(np.average(np.ravel(outcome)[control], weights=weights))
-    kind = "weighted mean" if weights is not None and np.ptp(weights) else "mean"
+    unequal = weights is not None and np.ptp(weights) > 0
+    kind = "weighted mean" if (column.weighted if _lazy(column.results) else unequal) else "mean"
     return mean, f"The control mean is the {kind} outcome of the rows with {listing(names)} at 0."
 
 
 def _rows(results: Any) -> tuple[Any, Any, Mapping[str, Array]]:
-    """Return the outcome, the weights and the regressors of the rows that were fitted."""
+    """Return the outcome, the weights and the regressors of the rows that were fitted.
+
+    A lazy fit gives a row for each of its patterns.
+    """
+    if (fitted := _lazy(results)) and fitted.outcome is not None:
+        signs = dict(zip(fitted.sums.fit.names, fitted.signs.T, strict=True))
+        return fitted.outcome, fitted.sums.patterns.weight_sum, signs
     results = getattr(results, "_base", results)
     with suppress(AttributeError, KeyError, TypeError, NotApplicableError):
         if _foreign.read(results):
@@ -89,6 +98,12 @@ def _rows(results: Any) -> tuple[Any, Any, Mapping[str, Array]]:
         if np.size(model.endog) == len(exog):
             return model.endog, _weights(model), dict(zip(names, exog.T, strict=False))
     raise NotApplicableError("the fit does not hold its outcome row by row")
+
+
+def _lazy(results: Any) -> Any:
+    """Return what a lazy fit keeps, or None for any other."""
+    fitted = getattr(results, "_fitted", None)
+    return fitted if hasattr(fitted, "signs") else None
 
 
 def _weights(model: Any) -> Any:

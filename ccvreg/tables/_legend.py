@@ -20,6 +20,7 @@ BRACKETS = (("(", ")"), ("[", "]"), ("{", "}"), ("<", ">"), ("|", "|"), ("/", "/
 MISSING = "n/a"
 
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?%?)")
+_DROPPED = re.compile(r"Dropped ([\d,]+) rows? (with .*)")
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class Legend:
             for name, each in self._bracket(stars).items():
                 remarks[name] += each.few_clusters
         out += self._hidden(visible)
-        where = _inverted(remarks)
+        where = _inverted(_with_one_count(remarks))
         ordered = sorted(where, key=lambda text: text.startswith("Warning"))
         return [*out, *(self._about(where[text], text) for text in ordered)]
 
@@ -259,6 +260,21 @@ def _inverted(texts: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
         for text in dict.fromkeys(own):
             where.setdefault(text, []).append(name)
     return where
+
+
+def _with_one_count(remarks: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Give the columns that lost rows for the same reason one remark, with each one's count."""
+    counts: dict[str, list[str]] = {}
+    for own in remarks.values():
+        for found in filter(None, map(_DROPPED.fullmatch, dict.fromkeys(own))):
+            counts.setdefault(found[2], []).append(found[1])
+
+    def shared(text: str) -> str:
+        if (found := _DROPPED.fullmatch(text)) and len(set(counts[found[2]])) > 1:
+            return f"Dropped {listing(counts[found[2]], 20)} rows (by column) {found[2]}"
+        return text
+
+    return {name: list(map(shared, own)) for name, own in remarks.items()}
 
 
 def _by_column(values: Sequence[str]) -> str:

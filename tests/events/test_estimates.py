@@ -189,6 +189,11 @@ def test_trends_need_two_base_periods():
     assert_allclose(fits[0].effects, fits[1].effects)
 
 
+def test_with_one_cohort_the_methods_paragraph_does_not_cite_sun_and_abraham():
+    fit = study(panel(cohorts={4: 10}), method="twfe").fit()
+    assert "by a two-way fixed-effects event study" in fit.diagnose().methods
+
+
 def test_it_prints_plots_and_is_saved_with_or_without_its_data():
     data = panel(cohorts={3: 1, 5: 6})
     before, fit = data.copy(), study(data, window=(-3, 4)).fit("auto")

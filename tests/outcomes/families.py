@@ -59,12 +59,15 @@ def _real(name, *columns):
     return samples.causal(name)[list(columns)]
 
 
-def crime(r):
+def crime(r, events=False):
     outcomes = ["homicide", "robbery", "assault", "burglary", "larceny", "motor"]
     data = _real("castle", "sid", "year", *outcomes)
     states = r.choice(data.sid.unique(), 20, replace=False)
     start = data.sid.map(pd.Series(r.integers(2003, 2009, 20), states))
     data = data.assign(w=1 * (data.year >= start), **np.log(data[outcomes]))
+    if events:
+        panel = {"unit": "sid", "time": "year", "first_treated": "start"}
+        return data.assign(start=start), "w | sid + year", outcomes, panel
     return data, "w | sid + year", outcomes, {"groups": "sid", "time": "year"}
 
 
@@ -90,6 +93,7 @@ DESIGNS = {
     "100 rows, unequal variances": unclustered,
     "Six crime rates, a law in 20 of 50 states": crime,
     "Six farm outcomes, 20 villages": farms,
+    "Six crime rates, by event studies": partial(crime, events=True),
 }
 
 
@@ -106,8 +110,9 @@ def rejections(title, seed, effect=0.0, n_draws=499):
         for y, size in zip(outcomes, _errors(title) if effect else (), strict=False):
             data[y] += effect * size * data.w
         fits = [model(data, y, right, design).fit(cov_type=cov_type) for y in outcomes]
-        found = ccvreg.adjust_pvalues(fits, "w", resampling=resampling, n_draws=n_draws, rng=seed)
-        own = found["pvalue"] if cov_type else [fit.pvalues["w"] for fit in fits]
+        term = "att" if "first_treated" in design else "w"
+        found = ccvreg.adjust_pvalues(fits, term, resampling=resampling, n_draws=n_draws, rng=seed)
+        own = found["pvalue"] if cov_type else [fit.pvalues[term] for fit in fits]
     return np.array([found["adjusted"], holm(found["pvalue"]), holm(own)]) <= 0.05
 
 
@@ -119,6 +124,8 @@ def holm(pvalues):
 
 def model(data, outcome, right, design):
     """Build the model from columns, which is several times faster than from a formula."""
+    if "first_treated" in design:
+        return ccvreg.event_study(f"{outcome} ~ 1", data, **design)
     terms, _, effects = (part.split(" + ") for part in right.partition(" | "))
     design = {name: data[v] if isinstance(v, str) else v for name, v in design.items()}
     if effects != [""]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from events.designs import panel, study
 from hypothesis import given
 from hypothesis import strategies as st
 from outcomes import families
@@ -105,6 +106,32 @@ def test_samples_that_differ_keep_their_own_randomisation_test(strata):
     assert found.pvalue.to_numpy() == pytest.approx(exact, abs=4 * 0.005)
     independent = 1 - (1 - found.pvalue.min()) ** 2
     assert found.pvalue.min() < found.adjusted.min() < independent
+
+
+def test_event_studies_are_reassigned_together_as_refits_are():
+    data = panel(cohorts={3: 1, 5: 2}, n=6, periods=6).assign(y=lambda d: d.y - 0.7 * d.effect)
+    data["z"], dates = data.y + 0.5 * data.x, data.groupby("g")["first"].first()
+    effects = pd.get_dummies(data[["g", "t"]].astype(str)).to_numpy(float)
+
+    def statistics(first):
+        cells = [(first == c) & (data.t == t) for c in (3, 5) for t in range(1, 7) if t != c - 1]
+        x = np.column_stack([*cells, effects])
+        after = x[(first > 0) & (data.t >= first), :10].sum(axis=0)
+        solver, y = np.linalg.pinv(x), data[["y", "z"]].to_numpy()
+        loading = after @ solver[:10] / after.sum()
+        scores = pd.DataFrame(loading[:, None] * (y - x @ solver @ y)).groupby(data.g).sum()
+        return np.abs(loading @ y) / np.linalg.norm(scores, axis=0)
+
+    orders = set(itertools.permutations(dates))
+    draws = np.array([statistics(np.array(order)[data.g - 1]) for order in orders]).T
+    expected = plain_stepdown(statistics(data["first"].to_numpy()), draws)
+    fits = [study(data, f"{y} ~ 1").fit() for y in "yz"]
+    found = adjust_pvalues(fits, "att", resampling="randomization")
+    advised = [fit.diagnose().test("att").pvalue for fit in fits]
+    assert "all 60 assignments" in notes(found)
+    assert found.pvalue.to_numpy() == pytest.approx(np.maximum(expected[:, 0], advised))
+    assert (found.adjusted >= expected[:, 1] - 1e-9).all()
+    assert found.pvalue.min() <= found.adjusted.min() < 2 * found.pvalue.min()
 
 
 def test_treatments_that_differ_are_reassigned_together():

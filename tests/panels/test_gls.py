@@ -236,6 +236,8 @@ def test_a_gee_with_exposure_and_weights():
     assert_allclose(fit.predict(data, offset=np.log(data["size"])), theirs.fittedvalues)
     with pytest.raises(ccvreg.InputError, match="offset"):
         fit.predict(data)
+    with pytest.raises(ccvreg.NotApplicableError, match="ccvreg.logit, probit or poisson"):
+        fit.get_margeff()
     with pytest.raises(ccvreg.InputError, match="do not solve their estimating equations"):
         ccvreg.get_robustcov_results(theirs.model.fit(maxiter=1, start_params=[-3.0, 1]), "CR0")
 

@@ -78,6 +78,31 @@ def test_the_control_mean_is_of_each_fits_sample(data, fits):
         assert found == pytest.approx([data.y[data.arm == "a"].mean()])
 
 
+def test_a_lazy_fit_has_the_control_mean_too(data, tmp_path):
+    data = data.assign(y=data.y + 1e6, dose=data.g % 5 / 7, own=data.w * data.x)
+    data.to_parquet(path := tmp_path / "rows.parquet")
+    control = data[data.w == 0]
+    for right, design, asked, mean in [
+        ("w + x", {}, True, control.y.mean()),
+        ("x + dose", {"groups": "g"}, "dose", data.y[data.dose == 0].mean()),
+        ("arm | g", {"treatment": "arm"}, True, data.y[data.arm == "a"].mean()),
+        ("w", {"weights": "weight"}, True, np.average(control.y, weights=control.weight)),
+    ]:
+        fit = pickle.loads(pickle.dumps(ccvreg.lazy.ols(f"y ~ {right}", path, **design).fit()))
+        table = ccvreg.table(fit, control_mean=asked)
+        assert numbers(table, "Control mean", "mean") == pytest.approx([mean], abs=1e-7, rel=0)
+        assert ("weighted mean" in " ".join(table.as_text().split())) == ("weights" in design)
+    with pytest.raises(ccvreg.InputError, match="do not tell where own is 0"):
+        ccvreg.table(ccvreg.lazy.ols("y ~ own", path).fit(), control_mean="own")
+
+
+def test_rows_dropped_for_one_reason_make_one_note(data):
+    gaps = [data.assign(y=data.y.where(np.arange(len(data)) >= n)) for n in (1, 0, 12, 12)]
+    text = ccvreg.table([ccvreg.ols("y ~ w", each).fit() for each in gaps]).as_text()
+    assert "In (1), (3) and (4): Dropped 1, 12 and 12 rows (by column)" in " ".join(text.split())
+    assert text.count("Dropped") == 1
+
+
 def test_a_fit_without_its_data_has_no_control_mean(data, fits):
     bare = ccvreg.ols("y ~ w + x", data, groups="g").fit(cov_type="CR2")
     bare.remove_data()

@@ -23,7 +23,8 @@ from ccvreg._estimators.design_based.common import (
     fixed_effects_ccv,
 )
 from ccvreg._notes import Note, counted
-from ccvreg._sums.base import CellSums, Halves, Sums
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellSums, Halves
 from ccvreg.exceptions import DesignWarning, InputError
 
 _NOISE = 0.01

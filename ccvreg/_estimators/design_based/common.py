@@ -18,7 +18,8 @@ from ccvreg._estimators.base import Estimate
 from ccvreg._estimators.design_based import guards, shrinkage
 from ccvreg._estimators.sandwich.cluster import cluster
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellSums
 from ccvreg.exceptions import AssumptionWarning, CovarianceWarning
 
 AAIW = "the causal cluster variance of Abadie, Athey, Imbens and Wooldridge (2023)"

@@ -18,7 +18,8 @@ from ccvreg._evidence.agreement import MOSTLY_CONSTANT, agreement, is_pure, tole
 from ccvreg._evidence.base import Crosstab
 from ccvreg._evidence.paths import persists
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellSums
 from ccvreg._sums.tally import Tally
 from ccvreg.exceptions import DesignWarning, NotApplicableError
 

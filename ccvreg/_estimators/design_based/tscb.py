@@ -17,7 +17,8 @@ from ccvreg._estimators.design_based.common import TreatmentVariance, UseCluster
 from ccvreg._estimators.design_based.tscb_moments import Moments
 from ccvreg._estimators.design_based.tscb_stage_one import StageOne
 from ccvreg._notes import Note
-from ccvreg._sums.base import CellSums, Sums
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellSums
 from ccvreg.exceptions import DesignWarning
 
 LEAST_UNITS = 20

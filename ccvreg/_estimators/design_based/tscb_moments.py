@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccvreg._common.types import Array
-from ccvreg._sums.base import CellMoments
+from ccvreg._sums.cells import CellMoments
 
 
 @dataclass(frozen=True)

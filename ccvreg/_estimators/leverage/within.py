@@ -20,7 +20,9 @@ from ccvreg._arrays.kernels import compact, group_sum, is_constant_within
 from ccvreg._arrays.matrices import inverse_root
 from ccvreg._arrays.reduced import Reduced
 from ccvreg._common.types import Array
-from ccvreg._sums.base import Rows, Sums, split_directions
+from ccvreg._sums.base import Sums
+from ccvreg._sums.clusters import split_directions
+from ccvreg._sums.rows import Rows
 from ccvreg.exceptions import NotApplicableError
 
 MAX_LEVELS = 3000

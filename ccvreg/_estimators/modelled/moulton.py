@@ -11,7 +11,8 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.leverage.within import Within
 from ccvreg._notes import Note
-from ccvreg._sums.base import Sums, split_directions
+from ccvreg._sums.base import Sums
+from ccvreg._sums.clusters import split_directions
 from ccvreg.exceptions import NotApplicableError
 
 

@@ -17,7 +17,8 @@ from ccvreg._estimators.base import Estimate, Estimator, RestsOn, Units, by_clus
 from ccvreg._estimators.sandwich.cluster import cr1_factor
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._notes import Note
-from ccvreg._sums.base import Sums, count_params
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import count_params
 from ccvreg.exceptions import DataWarning, FewClustersWarning, NotApplicableError
 
 _FEW_MEMBERS = 50

@@ -25,7 +25,8 @@ from ccvreg._estimators.base import (
 )
 from ccvreg._estimators.needs import Need
 from ccvreg._notes import Note
-from ccvreg._sums.base import Sums, needs_rows
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import DataWarning, NotApplicableError
 
 _Ids = tuple[dict[str, Array], tuple[Note, ...]]

@@ -13,7 +13,8 @@ from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate
 from ccvreg._families.base import Regression
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import Sums, count_params
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import count_params
 from ccvreg.exceptions import CovarianceWarning
 
 

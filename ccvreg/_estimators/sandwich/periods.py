@@ -12,7 +12,7 @@ import numpy as np
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._notes import Note, counted
-from ccvreg._sums.base import Rows
+from ccvreg._sums.rows import Rows
 from ccvreg.exceptions import FewClustersWarning, InputError
 
 
@@ -40,13 +40,7 @@ def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
             f"maxlags must be below {np.ptp(position):,}, the distance from the first period of "
             f"{time.name} to the last, not {maxlags:,}."
         )
-    notes = []
-    if skipped := int(np.ptp(position)) + 1 - time.size:
-        text = (
-            f"{time.name} skips {counted(skipped, 'step')} of {step}, and lags count those too. "
-            "If the periods are in fact consecutive, number them 1, 2, 3 and so on."
-        )
-        notes.append(Note(text))
+    notes = skipped_steps(time, position, step)
     if time.size <= 5 or 3 * maxlags > time.size:
         text = (
             f"{time.name} has only {time.size:,} periods, too few for reliable {method} errors "
@@ -56,6 +50,16 @@ def periods(rows: Rows, maxlags: int | None, method: str) -> Periods:
     lags = counted(maxlags, "lag") + (f" of {step}" if step not in {"", "1"} else "")
     description = f"{lags} over {time.size:,} periods of {time.name}"
     return Periods(time, position, maxlags, description, tuple(notes))
+
+
+def skipped_steps(time: Grouping, position: Array, step: str) -> list[Note]:
+    """Tell of gaps among the periods as `place` found them, in case they are only in the labels."""
+    skipped = int(np.ptp(position)) + 1 - time.size
+    text = (
+        f"{time.name} skips {counted(skipped, 'step')} of {step}, and the gaps count as time. "
+        "If the periods are in fact consecutive, number them 1, 2, 3 and so on."
+    )
+    return [Note(text)] if skipped else []
 
 
 def place(time: Grouping) -> tuple[Array, str]:

@@ -12,7 +12,8 @@ from ccvreg._estimators.few_clusters import cluster_notes
 from ccvreg._estimators.sandwich.cluster import CR1_FACTOR, cr1_factor
 from ccvreg._estimators.sandwich.multiway import repaired
 from ccvreg._estimators.sandwich.periods import lagged_meat, periods
-from ccvreg._sums.base import Sums, count_params
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import count_params
 from ccvreg.exceptions import NotApplicableError
 
 

@@ -1,7 +1,6 @@
 """How noisy each cluster is, given its size (Ferman and Pinto, 2019).
 
-A cluster's error, weighted by a treated cluster's path, has variance A + B / size: a shock of its
-own, and the sampling noise of its rows. Only the ratio of A to B matters for rescaling.
+A cluster's error, weighted by a treated cluster's path, has variance A + B / size.
 """
 
 from __future__ import annotations
@@ -10,9 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ccvreg._common.types import Array
-
-_RATIOS = np.geomspace(1e-2, 1e2, 41)[:, None, None]
-"""The values tried for B / A, at the median size."""
+from ccvreg._estimators.noise_by_size import RATIOS, log_likelihood
 
 _N_RATIOS = 15
 _PRIOR_DF = 2
@@ -32,13 +29,13 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
     noise /= np.median(noise[:, controls], axis=1, keepdims=True)
 
     # The errors' variances for a grid of ratios; and the residuals', which lack their mean.
-    errors = 1 + _RATIOS * noise
+    errors = 1 + RATIOS[:, None, None] * noise
     errors = errors * _own_noise(paths, resid, _demeaned(errors, share))
     of_mean, variances = errors @ share**2, _demeaned(errors, share)
 
     # Take quantiles of the ratios' normal likelihood on the controls, with the scale profiled out.
     seen = (paths @ resid[controls].T) ** 2
-    likelihood = _likelihood(seen, variances[..., controls])
+    likelihood = log_likelihood(seen, variances[..., controls]).mean(axis=1)
     quantiles = (np.arange(_N_RATIOS) + 0.5) / _N_RATIOS
     likely = np.searchsorted(np.cumsum(special.softmax(likelihood)), quantiles)
 
@@ -58,12 +55,6 @@ def _demeaned(variances: Array, share: Array) -> Array:
     return variances * (1 - 2 * share) + (variances @ share**2)[..., None]
 
 
-def _likelihood(squares: Array, variances: Array) -> Array:
-    """Return the normal log-likelihood of `squares` [P, G] under each of `variances`, any scale."""
-    scale = np.maximum((squares / variances).mean(axis=2), 1e-300)
-    return -0.5 * (squares.shape[1] * np.log(scale) + np.log(variances).sum(axis=2)).mean(axis=1)
-
-
 def _own_noise(paths: Array, resid: Array, by_size: Array) -> Array:
     """Return how much noisier each cluster is than its size suggests [P, G]: our extension.
 
@@ -73,6 +64,6 @@ def _own_noise(paths: Array, resid: Array, by_size: Array) -> Array:
     for i, path in enumerate(paths):
         rest = linalg.null_space(np.array([np.ones(len(path)), path])[:, path != 0], 1e-9)
         squares[i], df[i] = ((resid[:, path != 0] @ rest) ** 2).sum(axis=1), rest.shape[1]
-    relative = squares / by_size[_likelihood(squares, by_size).argmax()]
+    relative = squares / by_size[log_likelihood(squares, by_size).mean(axis=1).argmax()]
     relative /= np.maximum(np.median(relative, axis=1, keepdims=True), 1e-300)
     return (_PRIOR_DF + df * np.minimum(relative, 1e6)) / (_PRIOR_DF + df)

@@ -19,8 +19,10 @@ from ccvreg._arrays.kernels import (
     stable_order,
 )
 from ccvreg._common.types import Array
-from ccvreg._sums.base import CellMoments, CellSums, Halves, Rows, Sums, count_params
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellMoments, CellSums, Halves
 from ccvreg._sums.effects import QUICK_DUMMIES, restored_effects
+from ccvreg._sums.rows import Rows, count_params
 from ccvreg.exceptions import InputError
 
 

@@ -32,10 +32,11 @@ from ccvreg._evidence.paths import Candidate
 from ccvreg._evidence.rows import RowView, variables_of
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._families.base import Family, Working
-from ccvreg._sums.base import Rows, Sums
+from ccvreg._sums.base import Sums
 from ccvreg._sums.effects import MAX_DUMMIES, QUICK_DUMMIES
 from ccvreg._sums.memory.cells import RowCells
 from ccvreg._sums.memory.clusters import RowClusters
+from ccvreg._sums.rows import Rows
 from ccvreg.exceptions import InputError, NotApplicableError
 
 _OF_DESIGN = (

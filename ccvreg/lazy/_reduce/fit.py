@@ -19,7 +19,7 @@ from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._inference.analysis import Analysis
 from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
-from ccvreg._sums.base import in_canonical_order
+from ccvreg._sums.clusters import in_canonical_order
 from ccvreg._sums.effects import hides_dummies
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Regressors
@@ -49,6 +49,10 @@ class Fitted:
     total: float
     """The outcome's sum of squares."""
     weighted: bool
+    outcome: Array | None = None
+    """[P]. Each pattern's mean outcome, for the control mean of a table."""
+    signs: Array | None = None
+    """[P, K]. The signs of the model's own columns; NaN where one varies within patterns."""
 
     def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
         """Return the door to the estimators, for these sampling fractions."""
@@ -79,6 +83,7 @@ def fit_plan(plan: Plan, own_clusters: bool = True) -> Fitted:
         groups[0] = in_canonical_order(groups[0], *totals)
         order = np.lexsort((arm, groups[0].codes))
     patterns, squares = _tables(moments, solved.patterns, order)
+    exog = _own_columns(regressors, solved)[order]
     sums = LazySums(
         solved.fit,
         patterns,
@@ -112,10 +117,26 @@ def fit_plan(plan: Plan, own_clusters: bool = True) -> Fitted:
             notes += [_not_checked(view.unchecked)] if view.unchecked else []
         else:
             sums.rare_indicators = find_rare_indicators(view, sums.clusters.has_dummies)
-        _keep_for_tests(sums, scan, regressors, solved, view, order)
+        _keep_for_tests(sums, scan, exog, view, order)
     return Fitted(
-        sums, tuple(notes), float(solved.ssr.sum()), solved.total, plan.roles.weights is not None
+        sums,
+        tuple(notes),
+        float(solved.ssr.sum()),
+        solved.total,
+        plan.roles.weights is not None,
+        solved.outcome[order],
+        np.sign(exog).astype(np.float16),
     )
+
+
+def _own_columns(regressors: Regressors, solved: Solved) -> Array:
+    """Return the model's columns [P, K] without rounding noise; NaN if they vary in patterns."""
+    exog = np.where(solved.fixed, regressors.loading, np.nan)
+    numeric = solved.fixed & (regressors.feature >= 0)
+    means = solved.exog[:, numeric] + solved.centre[numeric]
+    grain = 2.0 ** np.round(np.log2(np.maximum(np.ptp(means, axis=0), 1e-200)) - 30)
+    exog[:, numeric] = np.round(means / grain) * grain
+    return exog
 
 
 def _within_strata(scan: FirstScan) -> Roles | None:
@@ -148,20 +169,12 @@ def _in_order(grouping: Grouping, order: Array) -> Grouping:
 
 
 def _keep_for_tests(
-    sums: LazySums,
-    scan: FirstScan,
-    regressors: Regressors,
-    solved: Solved,
-    view: LazyView,
-    order: Array,
+    sums: LazySums, scan: FirstScan, exog: Array, view: LazyView, order: Array
 ) -> None:
     """Keep what is needed to find the level of assignment, and to reassign whole clusters."""
-    if 2 * sums.patterns.scatter.shape[1] * solved.exog.size > MAX_NUMBERS:
+    if 2 * sums.patterns.scatter.shape[1] * exog.size > MAX_NUMBERS:
         return
-    means = solved.exog + solved.centre
-    grain = 2.0 ** np.round(np.log2(np.maximum(np.ptp(means, axis=0), 1e-200)) - 30)
-    exog = np.where(regressors.feature < 0, regressors.loading, np.round(means / grain) * grain)
-    sums.exog = np.where(solved.fixed, exog, np.nan)[order]
+    sums.exog = exog
     sums.factors = tuple(
         replace(_in_order(key, order), name=categorical_column(code) or code)
         for code, key in scan.keys.items()
@@ -170,7 +183,7 @@ def _keep_for_tests(
     if isinstance(sums.found, Treatment):
         wanted = by_cells or is_pure(sums.arm_counts)
     else:
-        wanted = any(solved.fixed[list(sums.slopes)[:1]])
+        wanted = any(~np.isnan(exog[0, list(sums.slopes)[:1]]))
     found = view.coarser_columns() if wanted else []
     sums.coarser = tuple(replace(each, codes=each.codes[sums.groups[0].codes]) for each in found)
 

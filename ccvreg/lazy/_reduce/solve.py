@@ -34,6 +34,8 @@ class Solved:
     exog: Array
     """[P, K]. The mean of the model's own columns, less `centre`."""
     centre: Array
+    outcome: Array
+    """[P]. The mean of y."""
     fixed: Array
     """[K]. Whether a column is constant within every pattern."""
     ssr: Array
@@ -131,6 +133,7 @@ def solve(
         settled=bool(abs(np.sum(moved * drift)) <= 1e-17 * ssr.sum() + 1e-28 * total),
         exog=exog,
         centre=centre[:-1],
+        outcome=outcome + centre[-1],
         fixed=inside <= 1e-20 * (weight_sum @ exog**2),
         ssr=ssr,
         total=float(total if spans_constant else total + weight_sum.sum() * centre[-1] ** 2),

@@ -19,17 +19,12 @@ from ccvreg._evidence.base import Evidence
 from ccvreg._families.base import Regression
 from ccvreg._families.least_squares import LEAST_SQUARES
 from ccvreg._storage import storable
-from ccvreg._sums.base import (
-    CellMoments,
-    CellSums,
-    ClusterSums,
-    Rows,
-    Sums,
-    count_params,
-    needs_rows,
-)
+from ccvreg._sums.base import Sums
+from ccvreg._sums.cells import CellMoments, CellSums
+from ccvreg._sums.clusters import ClusterSums
 from ccvreg._sums.effects import restored_effects
 from ccvreg._sums.memory.sums import RowSums
+from ccvreg._sums.rows import Rows, count_params, needs_rows
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._reduce.stand_in import stand_in
 from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all, sum_products

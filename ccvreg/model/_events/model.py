@@ -37,6 +37,7 @@ class EventStudy(ClusterModel):
 
     __module__ = "ccvreg.model"
     _family, _result_class, _takes = EVENT_STUDY, EventStudyResults, Takes(("weights",))
+    _analysis_class = EventAnalysis
     _events: Events
     _title: str
     _bases: list[int]
@@ -81,8 +82,7 @@ class EventStudy(ClusterModel):
     def _analyse(self, design: Design) -> Analysis:
         if design.treatment != (0,):
             raise UnknownOptionError("An event study takes no treatment=. first_treated gives it.")
-        own = super()._analyse(design)
-        return EventAnalysis(own.sums, own.sampling, own.notes, own.align)
+        return super()._analyse(design)
 
     def fit(
         self,

@@ -10,9 +10,9 @@ import pandas as pd
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import representatives
 from ccvreg._common.types import Array
-from ccvreg._estimators.sandwich.periods import place
+from ccvreg._estimators.sandwich.periods import place, skipped_steps
 from ccvreg._families.event_study import Events
-from ccvreg._notes import Note, counted, listing
+from ccvreg._notes import Note, listing
 from ccvreg.exceptions import DataWarning, InputError
 
 
@@ -70,13 +70,8 @@ def read_timing(
 
 def _on_one_line(name: str, labels: pd.Series, time: Grouping) -> tuple[Array, Array, list[Note]]:
     """Place the periods and the `labels` of onset. One between two steps moves to the later."""
-    (steps, step), notes = place(time), []
-    if skipped := int(np.ptp(steps)) + 1 - time.size:
-        text = (
-            f"{time.name} skips {counted(skipped, 'step')} of {step}, which count as time. If the "
-            "periods are in fact consecutive, number them 1, 2, 3 and so on."
-        )
-        notes.append(Note(text))
+    steps, step = place(time)
+    notes = skipped_steps(time, steps, step)
     numbers, own = (
         pd.to_numeric(pd.Series(list(map(str, each)), dtype=object), errors="coerce").to_numpy(
             float

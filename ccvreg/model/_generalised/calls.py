@@ -9,10 +9,9 @@ from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._common import options
 from ccvreg._design.formula import Built, build, with_columns
 from ccvreg._design.spec import Design
-from ccvreg._estimators.sandwich.periods import place
+from ccvreg._estimators.sandwich.periods import place, skipped_steps
 from ccvreg._families.generalised.base import Dependence, split_effects
 from ccvreg._families.generalised.random_effects import MAX_CROSSED
-from ccvreg._notes import Note, counted
 from ccvreg.exceptions import InputError
 from ccvreg.model._generalised.model import CausalClusterGLS
 
@@ -139,13 +138,8 @@ def fgls(
     position, step = place(own.time)
     if np.ptp(position) > _MAX_SPAN:
         raise InputError(f"{own.time.name} moves in tiny steps of {step}. Number the periods.")
-    if skipped := int(np.ptp(position)) + 1 - own.time.size:
-        text = (
-            f"{own.time.name} skips {counted(skipped, 'step')} of {step}, which count as gaps. If "
-            "the periods are in fact consecutive, number them 1, 2, 3 and so on."
-        )
-        own = own.noting(Note(text))
     dependence = Dependence(own.groups, own.time, position, order)
+    own = own.noting(*skipped_steps(own.time, position, step))
     return _model(formula, built, own, structure, f"FGLS, AR({order})", dependence)
 
 

@@ -117,6 +117,14 @@ class CausalClusterGLSResults(PlainResults, Intervals):
         index = np.asarray(0 if offset is None else offset, float)
         return self._determined(self._new_data(exog, transform), transform, offset=index)
 
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: average marginal effects are for `ccvreg.logit` and its kin."""
+        raise NotApplicableError(
+            "These results have no marginal effects. In a linear model they are the coefficients. "
+            "For a GEE, fit the same mean with ccvreg.logit, probit or poisson and groups=, and "
+            "call get_margeff() on that."
+        )
+
     def hausman_test(self) -> JointTest:
         """Test that the random effects are unrelated to the regressors, as Mundlak (1978) does.
 

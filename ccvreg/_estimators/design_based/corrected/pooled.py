@@ -12,7 +12,7 @@ from ccvreg._estimators.design_based.common import UseCluster
 from ccvreg._estimators.design_based.corrected.borrowing import LEAST_LENDERS, inflation
 from ccvreg._estimators.design_based.corrected.parts import HEAVY
 from ccvreg._estimators.design_based.corrected.spread import shared
-from ccvreg._sums.base import CellSums
+from ccvreg._sums.cells import CellSums
 from ccvreg._sums.tally import Tally
 
 _BY_CHANCE = 1e-3

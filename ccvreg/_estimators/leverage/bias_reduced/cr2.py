@@ -28,7 +28,8 @@ from ccvreg._estimators.leverage.lanczos import Ritz
 from ccvreg._estimators.leverage.refits import SECOND
 from ccvreg._estimators.leverage.within import MAX_LEVELS, Within
 from ccvreg._notes import Note, listing
-from ccvreg._sums.base import Sums, needs_rows
+from ccvreg._sums.base import Sums
+from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import NotApplicableError
 
 _Factors = tuple[Array, Array, Array | None]

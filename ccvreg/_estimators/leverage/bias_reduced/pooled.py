@@ -17,13 +17,12 @@ from ccvreg._arrays.matrices import outer_sum, square_root
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.leverage.bias_reduced.cr2 import CR2, cr2
+from ccvreg._estimators.noise_by_size import RATIOS, log_likelihood
 from ccvreg._notes import counted
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
 
 _FEW = 2
-_RATIOS = np.append(0, np.geomspace(1e-2, 1e2, 41))[:, None]
-"""The values tried for B / A, at the median size."""
 
 
 @dataclass(frozen=True)
@@ -113,12 +112,11 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
     cohort, weight = found.cohort[donors], sizes[donors]
     cohort = cohort if sums.cohorts.events.by_cohort else 0 * cohort
     share = weight / np.bincount(cohort, weight)[cohort]
-    scales = 1 + _RATIOS * np.median(weight) / sizes
+    scales = 1 + np.append(0, RATIOS)[:, None] * np.median(weight) / sizes
     of_mean = group_sum(scales[:, donors].T, cohort, cohort.max() + 1, share**2).T[:, cohort]
     variances = np.maximum(scales[:, donors] * (1 - 2 * share) + of_mean, 1e-6 * of_mean)
     squares = (errors**2).sum(axis=1) / (seen.sum(axis=1) - 1)
-    misfit = np.log((squares / variances).mean(axis=1) + 1e-300) + np.log(variances).mean(axis=1)
-    best = misfit.argmin()
+    best = log_likelihood(squares, variances).argmax()
 
     errors, seen = errors / np.sqrt(variances[best, :, None]), 1.0 * seen
     pairs, own = seen.T @ seen, (errors**2).T @ seen
