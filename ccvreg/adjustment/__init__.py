@@ -27,7 +27,7 @@ def adjust_pvalues(
     Parameters
     ----------
     results : list or dict of results
-        Fits by ccvreg or statsmodels. Their samples may differ. The keys of a dict name the rows,
+        Fits of any kind that `table` takes. Their samples may differ. A dict's keys name the rows,
         which otherwise take the outcomes' names, or numbers if those repeat.
     term : str or list of str, optional
         A coefficient, a factor, or a hypothesis such as ``"a - b = 0"``. Of a list, each fit tests

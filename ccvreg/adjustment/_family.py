@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,9 +16,11 @@ from ccvreg._common.types import Array
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Inference
+from ccvreg._inference.names import levels_of
 from ccvreg._notes import listing, suggestion
 from ccvreg.diagnosis._following import test_or_none
 from ccvreg.exceptions import CcvregWarning, InputError, NotApplicableError
+from ccvreg.model import _foreign
 from ccvreg.model._convert import get_robustcov_results
 from ccvreg.results import Ratios
 
@@ -38,13 +40,16 @@ class Fit:
 
     @classmethod
     def of(cls, results: Any) -> Fit:
-        """Read results of ours or of statsmodels."""
+        """Read results of ours, or of another package."""
+        if other := _foreign.read(results, "adjust_pvalues"):
+            terms = tuple(map(str, other.params.index))
+            return cls(other.outcome, terms, other.params.to_numpy(), other.pvalue, None, results)
         results = results._base if isinstance(results, Ratios) else results
         if not hasattr(results, "cov_params") or np.ndim(getattr(results, "params", 0)) != 1:
             hint = " Call its fit() first." if hasattr(results, "fit") else ""
             raise InputError(
-                "adjust_pvalues takes the results of ccvreg or statsmodels models with one "
-                f"equation, not {type(results).__name__}.{hint}"
+                "adjust_pvalues takes the results of ccvreg, statsmodels, pyfixest or linearmodels "
+                f"models with one equation, not {type(results).__name__}.{hint}"
             )
         own = getattr(results, "_inference", None)
         names = getattr(results.params, "index", own.fit.names if own else None)
@@ -78,7 +83,7 @@ class Fit:
 
     def read(self, term: str) -> list[tuple[Array, float]]:
         """Return the contrast and null value of a hypothesis, or of each level of a factor."""
-        columns = [term] if term in self.names else _levels(term, self.names)
+        columns = [term] if term in self.names else levels_of(term, self.names)
         if columns:
             return [(np.eye(1, len(self.names), self.names.index(c))[0], 0.0) for c in columns]
         with suppress(InputError):
@@ -101,16 +106,6 @@ def _reported(results: Any, contrast: Array, value: float) -> float:
     own = results._inference
     gap = contrast @ own.fit.params - value
     return float(two_sided(gap / own.estimate.error(contrast), own.df(contrast)))
-
-
-def _levels(factor: str, names: Sequence[str]) -> list[str]:
-    """Return the columns that a variable gives, as ``arm[T.b]`` and ``arm[T.c]`` for ``arm``."""
-    own = [name for name in names if "]:" not in name]
-    return [n for n in own if hypotheses.column_of(factor, [n]) or _recoded(factor, n)]
-
-
-def _recoded(factor: str, name: str) -> bool:
-    return name.startswith(f"C({factor},") and ":" not in name.partition("[")[0]
 
 
 def _padded(contrast: Array, size: int) -> Array:

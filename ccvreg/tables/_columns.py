@@ -25,9 +25,9 @@ from ccvreg._inference.cautions import about_fit
 from ccvreg._inference.instruments.strength import first_stage
 from ccvreg.diagnosis._following import coefficient_tests, pvalue_of
 from ccvreg.exceptions import InputError, NotApplicableError
+from ccvreg.model import _foreign
 from ccvreg.model._convert import convertible_title, get_robustcov_results
 from ccvreg.results import MarginalEffects, Ratios
-from ccvreg.tables import _foreign
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def read(results: Any, requests: Mapping[str, Mapping[str, Any]] | None) -> Colu
         weighted=getattr(model, "_weighted", _is_linear(results) and bool(np.any(weights != 1))),
         absorbed=fit.absorbed if fit else {},
         errors=tuple(errors),
-        model=getattr(model, "_title", None) or convertible_title(model),
+        model=getattr(model, "_title", None) or convertible_title(model) or _other_title(results),
         quantity=results._title if isinstance(results, MarginalEffects) else "",
         results=source.results,
     )
@@ -170,6 +170,14 @@ def _of_foreign(
         results=results,
         package=fit.package,
     )
+
+
+def _other_title(results: Any) -> str:
+    """Name a model of statsmodels that we cannot refit, so that it does not pass for OLS."""
+    if hasattr(results, "_inference") or _is_linear(results):
+        return ""
+    quantile = getattr(results, "q", None)
+    return type(results.model).__name__ + (f" ({quantile:g})" if np.isscalar(quantile) else "")
 
 
 def _variance_components(results: Any) -> slice:
@@ -356,6 +364,11 @@ def _plain_estimate(results: Any) -> Estimate:
     entry = registry.find(getattr(results, "cov_type", "nonrobust"))
     given = getattr(results, "cov_kwds", {})
     method = given.get("description", "The model's own covariance").removesuffix(".") + "."
+    if hasattr(results.model, "cov_struct"):
+        clustered = ", which is clustered on its groups" * (results.cov_type != "naive")
+        method = f"The GEE's {results.cov_type.replace('_', '-')} covariance{clustered}."
+    elif _other_title(results) and entry and entry.classical:  # The description is that of OLS.
+        method = "The model's own covariance."
     if entry and _is_linear(results):
         method = entry.explanation or method
     if entry and entry.namesake:
@@ -372,6 +385,8 @@ def _counted_clusters(results: Any) -> dict[str, int]:
     """Count the clusters of a fit that has no design. Their names are there only by luck."""
     groups = getattr(results, "cov_kwds", {}).get("groups")
     counts = np.atleast_1d(getattr(results, "n_groups", [])).tolist()
+    if hasattr(getattr(results, "model", None), "cov_struct"):
+        counts = [results.model.num_group]
     if groups is not None:
         counts = pd.DataFrame(groups).nunique().tolist()
     names = list(getattr(groups, "columns", [getattr(groups, "name", None)] * len(counts)))

@@ -10,7 +10,7 @@ import pandas as pd
 from ccvreg._common.types import Array
 from ccvreg._notes import listing
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.tables import _foreign
+from ccvreg.model import _foreign
 from ccvreg.tables._columns import Column
 from ccvreg.tables._entries import expand
 

@@ -1,6 +1,5 @@
 """The coefficients of a paper's table: which are shown, and their numbers."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -11,8 +10,8 @@ import numpy as np
 
 from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
-from ccvreg._design.terms import split_top
 from ccvreg._inference import hypotheses
+from ccvreg._inference.names import dummy_of, levels_of, parts_of
 from ccvreg._notes import listing, suggestion
 from ccvreg.exceptions import InputError
 from ccvreg.tables._columns import Column, Errors
@@ -75,7 +74,7 @@ def entries(
 @lru_cache(maxsize=4096)
 def unordered(name: str) -> tuple[str, ...]:
     """Return what ``x:z`` and ``z:x`` share, as do ``g^t`` and ``t^g``."""
-    return tuple(sorted(split_top(name, ":^")))
+    return tuple(sorted(parts_of(name, ":^")))
 
 
 def spellings(models: Sequence[Iterable[str]]) -> dict[str, str]:
@@ -100,31 +99,26 @@ def label_of(name: str, labels: Mapping[str, str]) -> str:
     for key, label in labels.items():
         if unordered(key) == unordered(name):
             return label
-    parts = name.split(":")
+    parts = parts_of(name)
     if len(parts) > 1:
         named = [label_of(part, labels) for part in parts]
         return name if named == parts else " × ".join(named)
-    dummy = re.fullmatch(r"(C\((\w+).*\)|\w+)\[(?:T\.)?([^\[\]]*)\]", name)
-    if dummy and (factor := labels.get(dummy[1], labels.get(dummy[2]))):
-        return factor if dummy[3] == "True" else f"{factor}: {dummy[3]}"
+    dummy = dummy_of(name)
+    if dummy and (factor := labels.get(dummy[0], labels.get(dummy[1]))):
+        return factor if dummy[2] == "True" else f"{factor}: {dummy[2]}"
     return name
 
 
 def variable_of(name: str) -> str:
     """Return the factor that a dummy comes from: ``C(state)`` for ``C(state)[T.Ohio]``."""
+    if dummy := dummy_of(name):
+        return dummy[0]
     return name.rpartition("[")[0] or name if name.endswith("]") and "]:" not in name else name
 
 
 def expand(key: str, names: Sequence[str]) -> list[str]:
     """Return the columns that `key` stands for. A contrast stands for itself."""
-    forms = (key, f"C({key})", f"Q('{key}')", f'Q("{key}")')
-    found = [
-        name
-        for name in names
-        if name == key
-        or variable_of(name) in forms
-        or (name.startswith(f"C({key},") and ":" not in variable_of(name))
-    ]
+    found = levels_of(key, names) or [name for name in names if variable_of(name) == key]
     return found or [name for name in names if unordered(name) == unordered(key)] or [key]
 
 

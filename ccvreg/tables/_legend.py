@@ -11,10 +11,10 @@ from ccvreg._estimators.base import RestsOn
 from ccvreg._inference.notes import labelled
 from ccvreg._notes import listing
 from ccvreg._report.sheet import Cell, Row, spanning
+from ccvreg.model._foreign import package_of
 from ccvreg.tables import _entries
 from ccvreg.tables._columns import Column, Errors
 from ccvreg.tables._entries import Entry
-from ccvreg.tables._foreign import package_of
 
 BRACKETS = (("(", ")"), ("[", "]"), ("{", "}"), ("<", ">"), ("|", "|"), ("/", "/"))
 MISSING = "n/a"
@@ -123,6 +123,12 @@ class Legend:
             + list(more.get(name, ()))
             for name, column in self.columns.items()
         }
+        for name, column in self.columns.items():
+            if len({tuple(each.strength.values()) for each in column.found}) > 1:
+                pair = " ".join(
+                    BRACKETS[[isinstance(e, Errors) for e in column.errors].index(True)]
+                )
+                remarks[name].append(f"The first stage is tested with the errors in {pair}.")
         if stars is not None:
             out.append(self._stars(stars, levels))
             for name, each in self._bracket(stars).items():

@@ -129,6 +129,53 @@ def test_the_coding_of_time_does_not_matter(coding):
     pd.testing.assert_frame_equal(study(CODINGS[coding](panel())).fit("auto").effects, expected)
 
 
+CALENDARS = {
+    "years": pd.date_range("2000", periods=8, freq="YS"),
+    "ends of months": pd.DatetimeIndex(
+        pd.period_range("2019-11", periods=8, freq="M").end_time.date
+    ),
+    "mid-month": pd.date_range("2019-12", periods=8, freq="MS") + pd.Timedelta(days=14),
+    "weeks": pd.date_range("2020-03-02", periods=8, freq="7D", tz="America/New_York"),
+    "weekdays": pd.bdate_range("2020-03-05", periods=8),
+    "hours": pd.date_range("2020", periods=8, freq="6h"),
+    "durations": pd.to_timedelta(range(8), unit="D"),
+    "quarters": pd.period_range("2019Q3", periods=8, freq="Q"),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_cohort_may_adopt_in_a_period_that_was_skipped(calendar):
+    data, dates = panel().query("t != 3"), pd.Series(CALENDARS[calendar], range(1, 9))
+    own = data.assign(**{n: dates.reindex(data[n]).array for n in ("t", "first")})
+    fit = study(own).fit()
+    pd.testing.assert_frame_equal(fit.effects, study(data).fit().effects)
+    assert "falls between" not in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("frequency", ["M", "Y"])
+def test_a_period_holds_the_dates_within_it(frequency):
+    data = panel()
+    periods = pd.Series(pd.period_range("2010", periods=8, freq=frequency), range(1, 9))
+    inside = (periods.dt.start_time + pd.Timedelta(days=14)).reindex(data["first"]).array
+    own, expected = data.assign(t=periods[data.t].array, first=inside), study(data).fit().effects
+    pd.testing.assert_frame_equal(study(own).fit().effects, expected)
+    later = study(own.assign(t=own.t.dt.start_time)).fit()
+    moved = data.assign(first=data["first"] + (data["first"] > 0))
+    pd.testing.assert_frame_equal(later.effects, study(moved).fit().effects)
+    assert "falls between two periods of t" in " ".join(str(later.summary()).split())
+
+
+def test_dates_in_doubt_are_refused_or_reported():
+    data = dated(panel(), lambda s: s.dt.to_timestamp())
+    for form in ("%d/%m/%Y", "%Y%m", "%Y.5"):
+        with pytest.raises(ccvreg.InputError, match="not plainly a date"):
+            study(data.assign(first=data["first"].dt.strftime(form)))
+    named = study(data.assign(first=data["first"].dt.strftime("%d %B %Y"))).fit()
+    assert_allclose(named.effects, study(data).fit().effects)
+    with pytest.warns(ccvreg.DataWarning, match="set first to 0"):
+        study(data.fillna({"first": pd.Timestamp(0)})).fit()
+
+
 def test_time_keeps_its_units():
     fit = study(panel().eval("t = 5 * t").eval("first = 5 * first")).fit()
     assert list(fit.effects.index[3:6]) == [-15, -10, 0] and "to time -5" in str(fit.summary())

@@ -246,6 +246,45 @@ def test_pyfixest(data, fits):
 
 
 @pytest.mark.slow
+def test_pyfixests_factors_are_factors(data):
+    pf = pytest.importorskip("pyfixest")
+    data = data.assign(k=data.f % 3, e=np.exp(data.y))
+    rights = ["C(k, contr.treatment(2))", "i(k, ref=2) | g"]
+    others = [pf.feols(f"np.log(e) ~ {right}", data) for right in rights]
+    table = ccvreg.table(others, keep="k", labels={"k": "Arm"}, control_mean="k", joint="k")
+    assert numbers(table, "Control mean", "mean") == pytest.approx([data.y[data.k == 2].mean()] * 2)
+    assert numbers(table, "Arm: 1", "coef") == pytest.approx([f.coef().iloc[-1] for f in others])
+    table = ccvreg.table(pf.feols("y ~ C(arm)", data), control_mean="arm")
+    assert numbers(table, "Control mean", "mean") == pytest.approx([data.y[data.k == 0].mean()])
+    found = ccvreg.adjust_pvalues(others, "k", method="bonferroni")
+    own = np.concatenate([fit.pvalue().iloc[-2:] for fit in others])
+    assert found.to_numpy() == pytest.approx(np.column_stack([own, np.minimum(4 * own, 1)]))
+
+
+def test_statsmodels_other_models_do_not_pass_for_least_squares(data):
+    others = [
+        smf.ols("y ~ w", data).fit(),
+        smf.quantreg("y ~ w", data).fit(q=0.9),
+        smf.rlm("y ~ w", data).fit(),
+        smf.gee("y ~ w", "g", data).fit(),
+    ]
+    table = ccvreg.table(others, estimator=True)
+    assert printed(table, "Estimator")[:3] == ["OLS", "QuantReg (0.9)", "RLM"]
+    assert printed(table, "Clusters (groups)") == ["", "", "", "24"]
+    text = " ".join(table.as_text().split())
+    assert "clustered on its groups" in text and "correctly specified" not in text
+
+
+def test_the_first_stage_says_which_errors_it_used(data):
+    fit = ccvreg.iv("y ~ x | took ~ w", data, groups="g").fit()
+    table = ccvreg.table(fit, ["robust", "cluster"])
+    assert printed(table, "First-stage F") == [
+        f"{fit.model.fit('robust').first_stage.F.iloc[0]:,.1f}"
+    ]
+    assert "first stage is tested with the errors in ( )" in " ".join(table.as_text().split())
+
+
+@pytest.mark.slow
 def test_linearmodels(data):
     lm = pytest.importorskip("linearmodels")
     panel = data.assign(t=data.groupby("g").cumcount()).set_index(["g", "t"])

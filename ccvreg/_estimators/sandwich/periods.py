@@ -64,7 +64,7 @@ def skipped_steps(time: Grouping, position: Array, step: str) -> list[Note]:
 
 def place(time: Grouping) -> tuple[Array, str]:
     """Return the positions in the largest step that divides every gap, and that step in words."""
-    values, unit = _numbers(time)
+    values, unit = as_numbers(time)
     values = values - values.min()
     if values.dtype.kind == "f":
         gap = np.diff(np.unique(values)).min()
@@ -80,7 +80,7 @@ def place(time: Grouping) -> tuple[Array, str]:
     return values // step, counted(step, unit) if unit else str(step)
 
 
-def _numbers(time: Grouping) -> tuple[Array, str]:
+def as_numbers(time: Grouping) -> tuple[Array, str]:
     """Turn the labels into numbers, and name their unit."""
     labels = np.asarray(time.labels)
     if labels.dtype.kind in "OUT":

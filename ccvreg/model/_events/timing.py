@@ -1,7 +1,6 @@
 """When each unit was treated, which rows have controls, and the cells of an event study."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,10 @@ from ccvreg._estimators.sandwich.periods import place, skipped_steps
 from ccvreg._families.event_study import Events
 from ccvreg._notes import Note, listing
 from ccvreg.exceptions import DataWarning, InputError
+from ccvreg.model._events.dates import among_dates
+
+_ROUNDING = 0.02
+"""A date this close to a period, in steps, is that period."""
 
 
 @dataclass(frozen=True)
@@ -78,43 +81,33 @@ def _on_one_line(name: str, labels: pd.Series, time: Grouping) -> tuple[Array, A
         )
         for each in (labels, time.labels)
     )
-    never, onsets = (numbers == 0) | (numbers == np.inf), np.full(len(labels), np.inf)
-    if np.isnan(own).any():
-        onsets[~never] = _among_dates(name, labels[~never], time, steps)
-        return steps.astype(float), onsets, notes
-    for other in labels[np.isnan(numbers)]:
-        raise InputError(
-            f"{time.name} holds numbers, but {name} has {str(other)!r}. Give first_treated in the "
-            "same units, with 0 or a missing value for never."
-        )
+    never, found = (numbers == 0) | (numbers == np.inf), np.full(len(labels), np.inf)
+    size, spans = np.ptp(own) / np.ptp(steps), isinstance(time.labels[0], pd.Period)
+    if np.isnan(size) or (spans and np.isnan(numbers).any()):  # Years may be periods or numbers.
+        found[~never] = among_dates(name, labels[~never], time, steps)
+    else:
+        for other in labels[np.isnan(numbers)]:
+            raise InputError(
+                f"{time.name} holds numbers, but {name} has {str(other)!r}. Give first_treated in "
+                "the same units, with 0 or a missing value for never."
+            )
+        found[~never] = (numbers[~never] - own.min()) / size
     if (numbers == 0).any() and own.min() < 0 <= own.max():
         text = (
             f"{name} = 0 is read as never treated, though {time.name} passes 0. If those units "
             "were treated then, add a constant to both variables."
         )
         notes.append(Note(text, DataWarning))
-    size = np.ptp(own) / np.ptp(steps)
-    onsets[~never] = np.ceil((numbers[~never] - own.min()) / size - 0.02)
-    scale = size if size == round(size) else 1.0
-    return steps * scale, onsets * scale, notes
-
-
-def _among_dates(name: str, labels: pd.Series, time: Grouping, steps: Array) -> Array:
-    """Return the step of the first period that is not before each of the dates `labels`."""
-    years = [str(each).removesuffix(".0") if isinstance(each, Real) else each for each in labels]
-    try:
-        own, given = (
-            pd.DatetimeIndex([getattr(each, "start_time", each) for each in values])
-            for values in (time.labels, years)
+    onsets = np.ceil(found - _ROUNDING)
+    if (moved := (found > 0) & (onsets <= steps.max()) & (onsets > found + _ROUNDING)).any():
+        text = (
+            f"{name} = {str(labels[moved].iloc[0]).removesuffix(' 00:00:00')} falls between two "
+            f"periods of {time.name}. Such dates count as the later one. If the earlier is partly "
+            "treated, choose an earlier base."
         )
-        order = np.argsort(steps)
-        found = own[order].searchsorted(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{time.name} holds dates, and {name} cannot be compared with them ({error}). Give "
-            "both as dates, or both as numbers."
-        ) from error
-    return np.append(steps[order], np.inf)[found]
+        notes.append(Note(text))
+    scale = size if size == np.round(size) else 1.0
+    return steps * scale, onsets * scale, notes
 
 
 def with_controls(timing: Timing, units: Grouping) -> tuple[Array, list[Note]]:

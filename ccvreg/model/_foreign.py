@@ -9,6 +9,7 @@ import pandas as pd
 
 from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
+from ccvreg._inference.names import dummy_of
 from ccvreg._notes import listing
 from ccvreg.exceptions import InputError
 
@@ -38,7 +39,7 @@ _ROBUST = ("robust", "heteroskedastic")
 
 @dataclass(frozen=True)
 class Foreign:
-    """What a table shows of such a fit."""
+    """What tables and adjusted p-values need of such a fit."""
 
     package: str
     model: str
@@ -60,13 +61,18 @@ class Foreign:
     strength: Mapping[str, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
 
+    def pvalue(self, contrast: Array, value: float) -> float:
+        """Test that ``contrast @ params = value``, as the package would."""
+        gap, variance = contrast @ self.params.to_numpy() - value, contrast @ self.cov @ contrast
+        return float(two_sided(gap / np.sqrt(variance), self.df)) if variance > 0 else np.nan
+
 
 def package_of(results: Any) -> str:
     """Name the package that made `results`."""
     return type(getattr(results, "_results", results)).__module__.partition(".")[0]
 
 
-def read(results: Any) -> Foreign | None:
+def read(results: Any, caller: str = "table") -> Foreign | None:
     """Read `results`, if they are pyfixest's or linearmodels'."""
     reader = {"pyfixest": _pyfixest, "linearmodels": _linearmodels}.get(package_of(results))
     if reader is None:
@@ -77,7 +83,7 @@ def read(results: Any) -> Foreign | None:
         hint = "Call its fit() first." if hasattr(results, "fit") else f"It lacks {error.name}."
         hint = "Give its to_list()." if hasattr(results, "to_list") else hint
         raise InputError(
-            f"table takes a fit of one equation by {package_of(results)}, not "
+            f"{caller} takes a fit of one equation by {package_of(results)}, not "
             f"{type(results).__name__}. {hint}"
         ) from error
 
@@ -181,10 +187,24 @@ def rows_of(results: Any) -> tuple[Any, Any, Any]:
     """Return a fit's outcome, its weights, and its regressors or variables by name."""
     if package_of(results) == "pyfixest":
         data, name = results._data, results._weights_name  # A GLM's _weights are its iterations'.
-        return data[results._depvar], data[name] if name else None, data
+        outcome = data.get(results._depvar)
+        if outcome is None:
+            outcome = results._Y_untransformed.loc[data.index]
+        return outcome, data[name] if name else None, _with_dummies(results, data)
     model = results.model
     if hasattr(results, "entity_info"):
         return model.dependent.values2d, model.weights.values2d, model.exog.dataframe
     parts = (getattr(model, name, None) for name in ("exog", "instruments"))
     columns = pd.concat([part.pandas for part in parts if part is not None], axis=1)
     return model.dependent.ndarray, model.weights.ndarray, columns
+
+
+def _with_dummies(fit: Any, data: pd.DataFrame) -> pd.DataFrame:
+    """Replace each factor by its dummies. pyfixest keeps those only net of the fixed effects."""
+    parts = (getattr(fit, name, None) for name in ("_coefnames", "_coefnames_z", "_collin_vars"))
+    found = {name: dummy_of(name) for part in parts for name in part or ()}
+    dummies = {name: own for name, own in found.items() if own and own[1] in data}
+    columns = {name: data[own[1]].astype(str) == own[2] for name, own in dummies.items()}
+    lost = {dummies[name][1] for name, column in columns.items() if not column.any()}
+    known = {name: column for name, column in columns.items() if dummies[name][1] not in lost}
+    return data.drop(columns=[own[1] for own in dummies.values()]).assign(**known)
