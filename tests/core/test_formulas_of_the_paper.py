@@ -115,6 +115,7 @@ def test_the_two_methods_of_tscb_agree(q, absorbed, weighted):
     assert error(data, "TSCB", cov_kwds={"n_boot": 8000}, **design) == approx(resampled, rel=0.055)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 0.3])
 @pytest.mark.parametrize("absorbed", [False, True])
 def test_tscb_in_closed_form_agrees_with_its_draws(monkeypatch, q, absorbed):

@@ -86,6 +86,7 @@ def test_units_are_checked(data):
         )
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from(["TSCB", "CCV-BC"]), effects)
 def test_the_reference_arm_does_not_matter(seed, cov_type, absorbed):
     data, errors = arms(seed), []

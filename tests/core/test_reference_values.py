@@ -42,6 +42,7 @@ def test_exact_values_on_the_census(census, column):
         assert result.bse["college"] == approx(values[column], rel=2e-8), (cov_type, options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", range(4))
 def test_simulated_values_on_the_census(census, column):
     for cov_type, options, values in SIMULATED:

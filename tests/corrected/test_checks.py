@@ -148,6 +148,7 @@ def test_the_outcome_is_no_attribute_and_nor_is_what_treatment_moves():
     assert fit.bse["w"] == fitted("y ~ w", data)[0].bse["w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [50, 300, 600])
 def test_very_many_attributes_subtract_next_to_nothing(count):
     data, ratios = study(2), []

@@ -47,6 +47,7 @@ def variance(*args, **kwargs):
     return fit.bse["w"] ** 2
 
 
+@pytest.mark.slow
 @few
 @given(seeds, fractions, fractions, st.sampled_from([None, "o"]), st.sampled_from([0, 0.6]))
 def test_with_cluster_effects(seed, p, q, weights, spread):

@@ -16,6 +16,7 @@ TWO = "y ~ x | d + e ~ z + z2 + z3"
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "weight"])
 @pytest.mark.parametrize(
     ("method", "effects"),
@@ -51,6 +52,7 @@ def test_with_no_spare_instrument_the_methods_agree(method):
     assert_allclose([fit.params["d"], fit.bse["d"]], [estimate[0], cov[0, 0] ** 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", plain.METHODS)
 def test_the_pairs_bootstrap_refits_both_stages(method):
     data = sample(40)
@@ -107,6 +109,7 @@ def test_ccv_bc_has_its_cells_by_the_instrument(effects):
     assert fit.bse["d"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     method=st.sampled_from(list(plain.METHODS)),

@@ -138,6 +138,7 @@ def restricted_efficient(formula, data, weights, contrasts, values, n_endogenous
     return statistic(y, x), np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "weight"])
 @pytest.mark.parametrize("effects", ["", "| g", "| g + t"])
 def test_the_wild_restricted_efficient_bootstrap(effects, weights):

@@ -68,11 +68,13 @@ WRITTEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_but(["narrow", "accounts", "euros", "full-width"], WRITTEN))
 def test_ways_to_write_a_number(name, read):
     assert not read(FRAME.assign(y=FRAME["y"].map(WRITTEN[name])).to_csv(index=False))[1]
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.lists(st.integers(-(10**11), 10**11), min_size=3, max_size=9), st.data())
 def test_any_amount_in_any_way(cents, data):
@@ -245,6 +247,7 @@ def test_data_that_resemble_totals_are_kept(read):
     assert "such as 'Total' in column 'state' as data" in read(frame.to_csv(index=False), frame)[1]
 
 
+@pytest.mark.slow
 def test_namibia(read):
     def coded(codes):
         return FRAME.assign(state=[codes.split()[int(s[1:])] for s in FRAME["state"]])

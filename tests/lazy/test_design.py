@@ -146,6 +146,7 @@ def test_ids_may_be_combinations(data, engine):
     assert_same(found, expected.fit(cov_type="CCV-BC"))
 
 
+@pytest.mark.slow
 def test_a_wide_source_is_checked_or_says_that_it_was_not(data, parquet, monkeypatch):
     spare = pd.DataFrame(np.zeros((len(data), 250), "int8")).add_prefix("v")
     path = parquet(pd.concat([data[["y", "home_w", "g"]], spare, data["home"]], axis=1))

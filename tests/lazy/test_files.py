@@ -77,6 +77,7 @@ def test_forms_of_one_table(name, save):
     assert "Dropped" not in notes(results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "word"), [("x", ""), ("x", "NA"), ("y", "."), ("state", "#N/A")]
 )
@@ -180,6 +181,7 @@ def test_errors_name_the_cause(content, words, save):
         fit(save(content))
 
 
+@pytest.mark.slow
 def test_doubtful_rows_warn(save):
     with pytest.warns(ccvreg.DataWarning, match="row of totals"):
         fit(save(CLEAN + "Total,9,True,9,9,León\n"))

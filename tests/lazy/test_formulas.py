@@ -24,6 +24,7 @@ FACTORS = st.sampled_from(["x", "z", "female", "trait", "flag", "C(region)", "ar
 TERMS = st.lists(FACTORS, min_size=1, max_size=2, unique=True).map(":".join)
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(st.lists(TERMS, max_size=3), st.booleans(), st.booleans())
 def test_any_terms(terms, absorb, weigh):

@@ -118,6 +118,7 @@ def test_a_gaussian_glm_gets_the_tests_of_least_squares(data):
     assert len({fit.wild_bootstrap_test("law, x = 0.5").pvalue for fit in fits}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["wild_bootstrap_test", "randomization_test"])
 @pytest.mark.parametrize(("make", "formula"), [(ccvreg.probit, "b"), (ccvreg.poisson, "c")])
 def test_an_interval_ends_where_the_test_rejects(data, call, make, formula):
@@ -185,6 +186,7 @@ def conditional_terms(data, params):
     return map(np.array, zip(*out, strict=True))
 
 
+@pytest.mark.slow
 def test_the_conditional_logit_is_its_definition():
     data = cases.panel().sample(400, random_state=0)
     data = data.assign(unit=data.unit // 2, b=data.b * data.g.ne(5))
@@ -206,6 +208,7 @@ def test_the_conditional_logit_is_its_definition():
     assert_allclose(model.fit("robust").cov_params(), robust, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_conditional_logit_takes_large_units(data):
     data = pd.concat([data] * 30)
     ours, plain = (make("b ~ w + x | g", data).fit() for make in (ccvreg.clogit, ccvreg.logit))
@@ -262,6 +265,7 @@ def test_statsmodels_fits_are_converted(data, name):
     assert plain.bse.equals(before) and plain.model.exog is not None and "cluster" in fit.cov_type
 
 
+@pytest.mark.slow
 def test_a_negative_binomial_holds_alpha_for_what_refits_it(data):
     plain = FITTERS["NB2"](data).fit(disp=0, method="newton")
     family = cases.sm.families.NegativeBinomial(alpha=plain.params["alpha"])

@@ -50,6 +50,7 @@ def test_a_probit_has_the_observed_information_of_statsmodels_probit(data):
     assert_allclose(ccvreg.probit("b ~ w + x", data).fit().bse, expected.bse, rtol=1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(power=st.integers(-12, 14), unit=st.integers(-6, 6), effects=st.sampled_from(["0", "g + t"]))
 def test_poisson_slopes_do_not_depend_on_units(power, unit, effects):

@@ -48,6 +48,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog", "Poisson", "gamma"])
 @pytest.mark.parametrize(
     "terms", ["w + x + f", "w * x + I(x ** 2) + f * w", "f + x + w + I(w * x)"]
@@ -84,6 +85,7 @@ def test_without_interactions_it_is_statsmodels(data, dummy):
         assert list(ours.summary_frame()) == list(other.summary_frame())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cov_type", ["nonrobust", "CR2", "CR3", "pairs-bootstrap", "wild-bootstrap"]
 )

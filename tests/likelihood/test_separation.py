@@ -97,6 +97,7 @@ def separated_by_programming(y, exog, binary):
     return found.x[exog.shape[1] :] > 0.5
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 10**6), name=st.sampled_from(["logit", "probit", "poisson"]))
 def test_the_rows_dropped_are_those_of_linear_programming(seed, name):

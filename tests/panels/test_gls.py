@@ -105,6 +105,7 @@ def test_the_correction_recovers_the_truth_in_a_short_panel():
     assert "after Hansen's (2007) correction, and 0.0" in " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [(), ("t",), ("g", "t"), ("g[t]",)])
 def test_kiefers_covariance_matches_the_products_of_the_residuals(effects):
     data = sample(2, 150, 5, 0.85)
@@ -120,6 +121,7 @@ def test_kiefers_covariance_matches_the_products_of_the_residuals(effects):
     check(fit, gls(X, data.y.to_numpy(), omega + own, data.g))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "weight"])
 def test_kiefers_jackknife_estimates_the_covariance_again(weights):
     data = sample(3, 45, 4, 1)

@@ -47,6 +47,7 @@ def test_clusters_other_than_the_surveys_are_taken_as_given(make):
         model.fit("survey", groups="region")
 
 
+@pytest.mark.slow
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.floats(0.02, 0.9))
 def test_a_subpopulation_is_a_fit_with_zero_weights_or_missing_values_elsewhere(seed, share):

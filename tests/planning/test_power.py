@@ -34,6 +34,7 @@ def trial(count, seed=0, size=8):
     return pd.DataFrame(data).assign(high=1 * (data["y"] > 0), took=data["w"] + 0.2 * data["x"])
 
 
+@pytest.mark.slow
 @settings(max_examples=5, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     half=st.integers(17, 19),

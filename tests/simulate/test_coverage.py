@@ -85,6 +85,7 @@ def test_an_estimator_does_not_depend_on_its_company():
     pd.testing.assert_frame_equal(alone, together.iloc[[1]].reset_index(drop=True))
 
 
+@pytest.mark.slow
 def test_options_and_the_distribution_reach_the_estimators():
     def run(cov_type, **options):
         return coverage(POPULATION, DESIGN, cov_type, n_reps=300, alpha=0.01, **options).iloc[0]

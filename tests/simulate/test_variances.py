@@ -152,6 +152,7 @@ def check_against_simulation(population, design, fixed_effects, n_reps):
     assert np.abs((estimates.mean(axis=0) - population.effects) / sd).max() < 3.5 / np.sqrt(n_reps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed_effects", [False, True])
 def test_simulated_deviations_agree(fixed_effects):
     setting = designs.normal([70] * 80, 0.6, 0.5, designs.STRONG, p=0.7, q=0.6, rng=0)

@@ -119,6 +119,7 @@ def test_seeds_repeat_and_touch_nothing():
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ON_SUMS)
 def test_more_regressors_than_clusters(cov_type):
     model = ccvreg.ols("y ~ w + x + weight + C(kind)", panel(0, 4), groups="g")

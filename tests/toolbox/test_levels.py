@@ -280,6 +280,7 @@ def rejections(n_reps, formula="y ~ w + x", levels=LEVELS, **design):
     return (last.pvalue <= 0.05).mean(), (stats.norm.sf(last.statistic) <= 0.05).mean()
 
 
+@pytest.mark.slow
 def test_size_and_power():
     assert 0.02 < rejections(300, states=12, rows=2)[0] < 0.09
     assert rejections(60, states=12, state_sd=1)[0] > 0.5
