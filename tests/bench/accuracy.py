@@ -18,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from page import CALIBRATION, calibration, write_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -26,7 +27,6 @@ from simulate import broken_designs, designs
 from ccvreg import simulate
 
 RESULTS = Path(__file__).with_suffix(".csv")
-PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 KEY = ["section", "design", "fit"]
 MEASURES = ["ratio", "ratio_mc_error", "coverage", "coverage_mc_error", "std_err", "true_sd"]
 COLUMNS = [*KEY, "cov_type", "term", *MEASURES, "asymptotic_sd", "warned", "n_reps", "note"]
@@ -48,6 +48,7 @@ SECTIONS = {
     "paper": (designs.PAPER, ["robust", "cluster", *OURS], 500),
     "2017": (designs.PAPER_2017, ["robust", "cluster", "CA", "CCV-BC"], 500),
 }
+CHOSEN = ["sound", "extended", "harder"]
 FEWER_REPS = {"Baseline": 200}
 
 build = lru_cache(1)(designs.build)
@@ -138,50 +139,39 @@ def cell(row):
     return text + (f" w{row.warned:.0%}" if row.warned >= 0.05 else "")
 
 
-def markdown(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def accuracy_table(results, section, shown):
-    rows = []
+def accuracy_table(results, section):
+    rows, header = [], []
     for key, cov_types, _ in jobs():
-        found = results[(results[KEY] == list(key)).all(axis=1)]
-        for term, part in found.groupby("term", sort=False) if key[0] == section else ():
-            by_name = {row.cov_type: row for row in part.itertuples()}
-            label = key[1] if found["term"].nunique() == 1 else f"{key[1]}: {term}"
-            cells = [cell(by_name[c]) if c in by_name else "" for c in shown or cov_types]
-            rows.append([label, *([] if section == "broken" else [key[2]]), *cells])
-            header = ["Design", *([] if section == "broken" else ["Fit"]), *(shown or cov_types)]
-    return markdown(header, rows) if rows else ""
+        if key[0] == section:
+            found = results[(results[KEY] == list(key)).all(axis=1)]
+            cells = {row.cov_type: cell(row) for row in found.itertuples()}
+            count = 1 if section == "broken" else 2
+            header = [*["Design", "Fit"][:count], *cov_types]
+            rows.append([*key[1 : 1 + count], *map(cells.get, cov_types)])
+    return header, rows
 
 
-def range_table(results, cov_types=("CR2", "CR3", "pairs-bootstrap", "wild-bootstrap")):
-    """Set the other cluster estimators against CR1, which they follow closely."""
-    part = results[results["section"].isin(["sound", "harder"])].set_index(KEY)
-    cluster, rows = part[part["cov_type"] == "cluster"], []
-    for name in ("cluster", *cov_types):
+def summary_table(results):
+    """Give each estimator's range over the designs that meet the assumptions."""
+    part, rows = results[results["section"].isin(CHOSEN) & (results["n_reps"] > 0)], []
+    for name in [*EVERY[:1], "cluster-assignment", *EVERY[1:]]:
         own = part[part["cov_type"] == name]
-        if len(own):
-            relative = own["ratio"] / cluster["ratio"]
-            spans = [f"{share(v.min())} to {share(v.max())}" for v in (own["ratio"], relative)]
-            worst = own["coverage"].idxmin()
-            rows.append([name, *spans, f"{share(own['coverage'].min())} ({worst[1]}, {worst[2]})"])
-    return markdown(["Estimator", "Ratio", "Over CR1's", "Lowest coverage"], rows)
+        for fit, each in own.groupby("fit") if name in OURS else [("Both", own)]:
+            rows.append([name, fit, *calibration(each["ratio"], each["coverage"])])
+    return ["Error", "Fit", *CALIBRATION], rows
 
 
 def equations_table(results):
     """Set the simulated standard deviations against equations 2 and 16."""
-    rows = []
-    for section in SECTIONS:
-        part = results[(results["section"] == section) & (results["cov_type"] == "cluster")]
-        for fit, own in part.groupby("fit", sort=False):
-            ratio = own["true_sd"] / own["asymptotic_sd"]
-            off = (ratio - 1).abs() * np.sqrt(2 * own["n_reps"]) > 3
-            names = "; ".join(f"{n} ({share(r)})" for n, r in zip(own["design"][off], ratio[off]))  # noqa: B905
-            span = f"{share(ratio[~off].min())} to {share(ratio[~off].max())}"
-            rows.append([section, fit, f"{(~off).sum()} of {len(own)}", span, names])
-    return markdown(["Designs", "Fit", "Agree", "Their ratios", "The others"], rows)
+    part, rows = results[results["section"].isin(SECTIONS) & (results["cov_type"] == "cluster")], []
+    for fit, own in part.groupby("fit"):
+        ratio = own["true_sd"] / own["asymptotic_sd"]
+        off = (ratio - 1).abs() * np.sqrt(2 * own["n_reps"]) > 3
+        others = zip(own["design"][off], ratio[off], strict=True)
+        names = "; ".join(f"{name.lstrip('0123456789 ')} ({share(r)})" for name, r in others)
+        span = f"{share(ratio[~off].min())} to {share(ratio[~off].max())}"
+        rows.append([fit, f"{(~off).sum()} of {len(own)}", span, names])
+    return ["Fit", "Agree", "Their ratios", "The others"], rows
 
 
 def alarms_table(results):
@@ -193,25 +183,16 @@ def alarms_table(results):
             where = f" ({worst['design']}, {worst['fit']})" if worst["warned"] else ""
             label = "Any warning" if kind == "any" else kind.replace("-", " ").capitalize()
             rows.append([label, f"{own['warned'].mean():.2%}", f"{worst['warned']:.2%}{where}"])
-    return markdown(["Check", "All designs", "Worst design"], rows)
+    return ["Check", "All designs", "Worst design"], rows
 
 
 def write_page():
     results = stored()
-    main = ["robust", "cluster", "CR2", "CA", *OURS]
-    tables = {
-        "sound": accuracy_table(results, "sound", [c for c in main if c != "CR2"]),
-        "harder": accuracy_table(results, "harder", main),
-        **{name: accuracy_table(results, name, None) for name in ("extended", "paper", "broken")},
-        "others": range_table(results),
-        "equations": equations_table(results),
-        "alarms": alarms_table(results),
-    }
-    text = PAGE.read_text(encoding="utf-8")
-    for name, table in tables.items():
-        head, mark, rest = text.partition(f"<!-- {name} -->\n")
-        text = f"{head}{mark}{table}\n{rest[rest.index('<!-- end -->') :]}"
-    PAGE.write_text(text, encoding="utf-8")
+    write_table("chosen", *summary_table(results))
+    for section in ("paper", "broken"):
+        write_table(section, *accuracy_table(results, section))
+    write_table("equations", *equations_table(results))
+    write_table("alarms", *alarms_table(results))
 
 
 if __name__ == "__main__":

@@ -6,13 +6,13 @@ It stores each design's result in at_random.csv, resumes from there, and rewrite
 """
 
 import argparse
-import re
 import sys
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
+from page import CALIBRATION, calibration, write_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from simulate import random_designs
@@ -20,7 +20,6 @@ from simulate import random_designs
 from ccvreg import simulate
 
 RESULTS = Path(__file__).with_suffix(".csv")
-PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 SEEDS = {"binary": range(1000, 1060), "dose": range(1000, 1060)}
 """The estimators were tuned on seeds below 100."""
 
@@ -49,21 +48,12 @@ def run(kind, seed):
 
 
 def write_page(results):
-    lines = [
-        "| Treatment | Error | Within 5% | Within 10% | Range | Mean coverage | Lowest |",
-        "| --- | --- | --- | --- | --- | --- | --- |",
+    rows = [
+        [kind.capitalize(), name, *calibration(part[name], part[f"{name} coverage"])]
+        for kind, part in results.groupby("kind")
+        for name in ("robust", "cluster", "advice")
     ]
-    for kind, part in results.groupby("kind"):
-        for name in ("robust", "cluster", "advice"):
-            ratio, coverage = part[name], part[f"{name} coverage"]
-            cells = [f"{((ratio - 1).abs() <= gap).sum()} of {len(part)}" for gap in (0.05, 0.1)]
-            cells += [f"{ratio.min():.2f} to {ratio.max():.2f}"]
-            cells += [f"{coverage.mean():.3f}", f"{coverage.min():.3f}"]
-            lines.append(f"| {' | '.join([kind.capitalize(), name, *cells])} |")
-    text = "\n".join(["<!-- random -->", *lines, "<!-- end -->"])
-    page = PAGE.read_text(encoding="utf-8")
-    page = re.sub(r"<!-- random -->.*?<!-- end -->", lambda _: text, page, flags=re.DOTALL)
-    PAGE.write_text(page, encoding="utf-8")
+    write_table("random", ["Treatment", "Error", *CALIBRATION], rows)
 
 
 if __name__ == "__main__":

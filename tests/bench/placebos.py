@@ -12,31 +12,23 @@ from pathlib import Path
 
 import joblib
 import pandas as pd
+from page import write_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from placebo import study
 from placebo.designs import DESIGNS
 
 RESULTS = Path(__file__).with_suffix(".csv")
-PAGE = Path(__file__).parents[2] / "docs" / "accuracy.md"
 FIRST_SEED = 10_000
 """The advice was tuned on seeds below 1,000."""
-
-
-def markdown(table, columns):
-    cells = table[list(columns)].map(lambda v: v if isinstance(v, str) else f"{100 * v:.1f}")
-    rows = [list(columns.values()), ["---"] * len(columns), *cells.replace("nan", "–").to_numpy()]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def write_page(table):
     columns = {"design": "Design", "default": "Default", "warned": "warns", "advice": "Advice"}
     columns |= {"method": "by", "power": "power", "CR2": "CR2", "CR2 power": "power"}
     columns |= {"wild": "Wild", "wild power": "power"}
-    text = f"<!-- placebos -->\n{markdown(table, columns)}\n<!-- end -->"
-    page = PAGE.read_text(encoding="utf-8")
-    page = re.sub(r"<!-- placebos -->.*?<!-- end -->", lambda _: text, page, flags=re.DOTALL)
-    PAGE.write_text(page, encoding="utf-8")
+    cells = table[list(columns)].map(lambda v: v if isinstance(v, str) else f"{100 * v:.1f}")
+    write_table("placebos", list(columns.values()), cells.replace("nan", "–").to_numpy())
 
 
 if __name__ == "__main__":
