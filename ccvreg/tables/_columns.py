@@ -176,8 +176,8 @@ def _other_title(results: Any) -> str:
     """Name a model of statsmodels that we cannot refit, so that it does not pass for OLS."""
     if hasattr(results, "_inference") or _is_linear(results):
         return ""
-    quantile = getattr(results, "q", None)
-    return type(results.model).__name__ + (f" ({quantile:g})" if np.isscalar(quantile) else "")
+    title, quantile = type(results.model).__name__, getattr(results, "q", None)
+    return f"{title} ({quantile:g})" if isinstance(quantile, float) else title
 
 
 def _variance_components(results: Any) -> slice:
