@@ -24,18 +24,16 @@ def control_means(
     """
     own = {name: None if treatment else _treatment(c) for name, c in columns.items()}
     known = {terms for terms in own.values() if terms}
-    shared = treatment or (next(iter(known)) if len(known) == 1 else ())
-    if not (treatment or known):
-        if keep is None or len(keep) > 1:
-            raise InputError(
-                "No model names a binary treatment or arms, so the control group is not known. "
-                "Name the regressor that is 0 in it, as in control_mean='w'."
-            )
-        shared = keep
+    if not (treatment or known) and (keep is None or len(keep) > 1):
+        raise InputError(
+            "No model names a binary treatment or arms, so the control group is not known. "
+            "Name the regressor that is 0 in it, as in control_mean='w'."
+        )
     found = {}
     for name, column in columns.items():
+        terms = treatment or own[name] or (_borrowed(column, known) if known else keep)
         try:
-            found[name] = _mean(column, own[name] or shared)
+            found[name] = _mean(column, terms or ())
         except NotApplicableError as error:
             found[name] = np.nan, f"There is no control mean, because {error}."
     if treatment and all(np.isnan(mean) for mean, _ in found.values()):
@@ -57,11 +55,17 @@ def _treatment(column: Column) -> tuple[str, ...] | None:
     return None
 
 
+def _borrowed(column: Column, known: set[tuple[str, ...]]) -> tuple[str, ...]:
+    """Return the other models' treatment, or the only one of theirs that this model has."""
+    present = [terms for terms in known if len(known) == 1 or set(terms) <= set(column.names)]
+    return present[0] if len(present) == 1 else ()
+
+
 def _mean(column: Column, terms: Sequence[str]) -> tuple[float, str]:
     outcome, weights, variables = _rows(column.results)
     names = list(dict.fromkeys(name for term in terms for name in expand(term, list(variables))))
     if not names:
-        raise NotApplicableError("the model names no treatment")
+        raise NotApplicableError("the model names no treatment: name one in control_mean")
     if absent := [name for name in names if name not in variables]:
         raise NotApplicableError(f"{listing(absent)} is not among the model's regressors")
     values = np.column_stack([variables[name] for name in names])
@@ -74,7 +78,9 @@ def _mean(column: Column, terms: Sequence[str]) -> tuple[float, str]:
     mean = float(np.average(np.ravel(outcome)[control], weights=weights))
     unequal = weights is not None and np.ptp(weights) > 0
     kind = "weighted mean" if (column.weighted if _lazy(column.results) else unequal) else "mean"
-    return mean, f"The control mean is the {kind} outcome of the rows with {listing(names)} at 0."
+    event_study = names == ["att"] and hasattr(column.results, "pretrend_test")
+    rows = "untreated rows" if event_study else f"rows with {listing(names)} at 0"
+    return mean, f"The control mean is the {kind} outcome of the {rows}."
 
 
 def _rows(results: Any) -> tuple[Any, Any, Mapping[str, Array]]:
