@@ -23,6 +23,7 @@ from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
 
 _FEW = 2
+_TIED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,13 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
     of_mean = group_sum(scales[:, donors].T, cohort, cohort.max() + 1, share**2).T[:, cohort]
     variances = np.maximum(scales[:, donors] * (1 - 2 * share) + of_mean, 1e-6 * of_mean)
     squares = (errors**2).sum(axis=1) / (seen.sum(axis=1) - 1)
-    best = log_likelihood(squares, variances).argmax()
+    likelihood = log_likelihood(squares, variances) / len(squares)
+    # Donors of one size fit every ratio alike. Each piece then gets the largest of its scales.
+    best = np.flatnonzero(likelihood > likelihood.max() - _TIED)
+    level = variances[best].mean(axis=1, keepdims=True)
+    scale = (scales[best] / level).max(axis=0) * level[0]
 
-    errors, seen = errors / np.sqrt(variances[best, :, None]), 1.0 * seen
+    errors, seen = errors / np.sqrt(variances[best[0], :, None]), 1.0 * seen
     pairs, own = seen.T @ seen, (errors**2).T @ seen
     apart = (own + own.T - 2 * errors.T @ errors) / np.maximum(pairs, 1)  # E (e_s - e_t)².
     apart[pairs == 0] = apart.max()
@@ -126,7 +131,7 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
     df = max(donors.sum() - len(np.unique(cohort)), 1)
     squares = errors[seen > 0] ** 2
     kurtosis = (squares**2).mean() / max(squares.mean() ** 2, 1e-300)
-    return square_root(-centring @ apart @ centring / 2), scales[best], float(df), kurtosis
+    return square_root(-centring @ apart @ centring / 2), scale, float(df), kurtosis
 
 
 def _test_df(
