@@ -29,6 +29,18 @@ def test_a_tiny_cohort_is_given_the_variance_of_all_the_changes(size):
     assert fit.cov_type == "CR2-pooled" and fit.effects.std_err[2] == approx(expected**0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("size", "noise"), [(0.25, (1 + 100 / 0.25) / (1 + 100)), (4, 1)])
+def test_a_cluster_of_a_size_that_no_other_has_gets_the_cautious_noise(size, noise, seed):
+    """The others cannot tell A from B: a small one's noise is B / size, and a large one's A."""
+    data = panel(seed, cohorts={4: 1}, n=15)
+    wide = data.pivot(index="g", columns="t", values="y")
+    controls = (wide[6] - wide[3])[data.groupby("g")["first"].first() == 0]
+    data["people"] = np.where(data["first"] > 0, size, 1)
+    fit = study(data, "y ~ 1", weights="people").fit("CR2-pooled")
+    assert fit.effects.std_err[2] ** 2 == approx(controls.var() * (noise + 1 / 14))
+
+
 def test_the_default_warns_where_every_cohort_is_one_cluster():
     model = study(panel(cohorts=dict.fromkeys(range(2, 14), 1), n=40, periods=14), window=(-3, 3))
     with pytest.warns(
