@@ -20,7 +20,8 @@ W = np.array([0.0, 1.0])
 
 @pytest.fixture(autouse=True)
 def tidy():
-    plt.close(plt.figure())  # The first figure settles the backend, which is a setting too.
+    plt.figure()  # The first figure settles the backend, which is a setting too.
+    plt.close("all")  # Other files' tests may have left some open.
     before = dict(plt.rcParams)
     yield
     plt.close("all")
