@@ -38,9 +38,11 @@ def assert_shows(name, value, expected):
 @pytest.mark.parametrize("key", STORED, ids=" ".join)
 def test_it_opens_works_and_can_be_saved_again(key):
     stored, expected = STORED[key]
-    loaded, expected = pickle.loads(stored), copy.deepcopy(expected)
-    for i, row in CORRECTED.get(key[1], ()):
-        expected[i][row] = shown(key[1], loaded.model.fit("auto"))[i][row]
+    loaded = pickle.loads(stored)
+    if key[1] in CORRECTED:
+        expected, new = copy.deepcopy(expected), shown(key[1], loaded.model.fit("auto"))
+        for i, row in CORRECTED[key[1]]:
+            expected[i][row] = new[i][row]
     assert_shows(key[1], loaded, expected)
     assert_shows(key[1], pickle.loads(pickle.dumps(loaded)), expected)
     if key[1].startswith("fit") and key[1] != "fit: no data":
