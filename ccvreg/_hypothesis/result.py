@@ -257,7 +257,7 @@ class JointTest:
     hypothesis, method, pvalue, min_pvalue, n_draws, clusters, notes
         As for a test of one.
     statistic : float
-        The Wald statistic over the number of restrictions.
+        The Wald statistic over the number of restrictions. In a sup-t test, the largest ``|t|``.
     """
 
     hypothesis: str

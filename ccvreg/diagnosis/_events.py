@@ -10,6 +10,7 @@ import numpy as np
 
 from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.bias_reduced.pooled import POOLED
+from ccvreg._hypothesis.several.sup_t import SUP_T
 from ccvreg._inference.events import EventAnalysis
 from ccvreg.diagnosis._tests import BY_CLUSTERS, Choice, wild_bootstrap
 from ccvreg.exceptions import NotApplicableError
@@ -17,28 +18,35 @@ from ccvreg.exceptions import NotApplicableError
 _MOST_WORK = 5e7
 """The multiplications of one reassignment, beyond which a test would take many seconds."""
 
+_SMALLER = 1.5
+"""Treated clusters so many times smaller than the controls are noisier than those that a
+reassignment would treat, and its test rejects far too often."""
+
 
 def with_cohorts(analysis: EventAnalysis, matrix: Array, usual: Callable[..., Any]) -> Any:
     """Adapt the `usual` advice, a function of the contrasts and whether to verify it."""
     of_effects = analysis.involves_effects(matrix)
     advice = usual(matrix, not of_effects)
-    if of_effects and advice.tests:
+    own_will_do = not advice.tests
+    if of_effects and not own_will_do:
         advice = replace(advice, tests=_by_draws(analysis))
     few = analysis.kept((with_cohorts,), lambda: _too_few(analysis, usual))
     if not few:
         return advice
     try:
-        analysis.estimate(POOLED.name)
+        pooled = analysis.estimate(POOLED.name)
     except NotApplicableError as error:
         because = f"{advice.because}, and {few}"
         doubt = f"Some of the effects' errors are too small. {error}"
-        own = {"cov_type": "cluster", "trusted": not advice.tests, "warnings": (doubt,)}
+        own = {"cov_type": "cluster", "trusted": own_will_do, "warnings": (doubt,)}
         return replace(advice, because=because, **own)
     more = "The usual cluster error is too small with so few, and misses a lone cluster's noise."
     advice = replace(advice, cov_type=POOLED.name, explanation=more)
-    if not of_effects or len(matrix) > 1:
-        return advice
-    return replace(advice, because=few, tests=(), trusted=True)
+    if of_effects and len(matrix) == 1:
+        return replace(advice, because=few, tests=(), trusted=True)
+    if of_effects and not own_will_do and not pooled.is_zero(matrix).any():
+        return replace(advice, tests=(*advice.tests, (SUP_T, {})))
+    return advice
 
 
 def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
@@ -56,9 +64,16 @@ def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
 
 
 def _by_draws(analysis: EventAnalysis) -> tuple[Choice, ...]:
-    """Reassign the dates if that is quick. The wild bootstrap cannot see a lone cluster's noise."""
+    """Reassign the dates if quick and fair. The wild bootstrap misses a lone cluster's noise."""
     sums, scheme = analysis.sums, analysis.scheme
     size = sums.rows.x.shape[1] + sums.cohorts.events.time.size
     quick = scheme and len(scheme.given) * len(scheme.table) * size**2 < _MOST_WORK
+    reassign = bool(quick) and not _treated_are_small(analysis)
     lone = analysis.pieces.lone.any()
-    return (*[BY_CLUSTERS] * bool(quick), *[wild_bootstrap(sums)] * (not lone))
+    return (*[BY_CLUSTERS] * reassign, *[wild_bootstrap(sums)] * (not lone))
+
+
+def _treated_are_small(analysis: EventAnalysis) -> bool:
+    found = analysis.pieces
+    treated = found.cohort < len(analysis.sums.cohorts.events.column) - 1
+    return bool(_SMALLER * np.median(found.sizes[treated]) < np.median(found.sizes[~treated]))

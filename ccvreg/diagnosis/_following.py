@@ -37,9 +37,8 @@ def advised_test(
     gaps = hypothesis.gaps if isinstance(hypothesis, Joint) else np.array(hypothesis.gap)
     refusals = []
     for entry, chosen in advice.tests:
-        own = {
-            "n_boot" if "n_boot" in chosen and n == "n_draws" else n: v for n, v in given.items()
-        }
+        draws = {"n_draws": "n_boot"} if "n_boot" in chosen else {}
+        own = {draws.get(name, name): value for name, value in given.items() if entry.options}
         try:
             run = partial(analysis.test, entry, hypothesis, {**chosen, **own}, any_source=True)
             key = entry.name, chosen, hypothesis.label, hypothesis.matrix.tobytes(), gaps.tobytes()

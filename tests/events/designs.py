@@ -58,6 +58,18 @@ def _(r):
     return data.assign(first=first, effect=0.0), {"groups": "statefips", "weights": "popul"}
 
 
+@design("Three lone states of 3 counties, the others of 12", treated=3, others=12)
+@design("Three lone states of 12 counties, the others of 3", treated=12, others=3)
+@design("Three cohorts of three states of 3 counties, the others of 12", treated=3, others=12, n=3)
+def _(r, treated, others, n=1):
+    data = counties().rename(columns={"countyid": "g", "year": "t", "murdrate": "y"})
+    data = data[data.groupby("statefips").g.transform("nunique") >= max(treated, others)]
+    first = dealt(data.statefips, dict.fromkeys((1993, 1994, 1995), n), r)
+    order = data.g.map(dict(zip(data.g.unique(), r.random(data.g.nunique()), strict=True)))
+    kept = order.groupby(data.statefips).rank(method="dense") <= np.where(first, treated, others)
+    return data.assign(first=first, effect=0.0)[kept], {"groups": "statefips"}
+
+
 def simulated(r, cohorts, n, periods=8, keep=1.0):
     """Return a panel with persistent errors, where effects grow, most for early cohorts."""
     errors = r.normal(size=(n, periods))

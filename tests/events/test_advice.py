@@ -41,6 +41,49 @@ def test_a_cluster_of_a_size_that_no_other_has_gets_the_cautious_noise(size, noi
     assert fit.effects.std_err[2] ** 2 == approx(controls.var() * (noise + 1 / 14))
 
 
+@pytest.mark.parametrize("size", [0.25, 1, 4])
+def test_a_cluster_smaller_than_all_others_has_fatter_tails_than_theirs(size):
+    data = panel(cohorts={4: 1}, n=300)
+    data["y"] = np.random.default_rng(1).laplace(size=len(data))
+    wide = data[data["first"] == 0].pivot(index="g", columns="t", values="y").to_numpy()
+    errors = wide - wide.mean(axis=0) - wide.mean(axis=1, keepdims=True) + wide.mean()
+    noise = max((1 + 100 / size) / (1 + 100), 1)
+    excess = noise * stats.kurtosis(errors.ravel()) * (noise / (noise + 1 / 299)) ** 2
+    data["people"] = np.where(data["first"] > 0, size, 1)
+    fit = study(data, "y ~ 1", weights="people").fit("CR2-pooled")
+    assert fit.t_test("event[2]").df_denom == approx(4 + 6 / excess)
+
+
+def with_treated_of_size(size, **shape):
+    data = panel(**shape)
+    return study(data.assign(people=np.where(data["first"] > 0, size, 1)), weights="people").fit()
+
+
+@pytest.mark.parametrize(("each", "instead"), [(1, "Sup-t"), (4, "Wild")])
+def test_dates_are_not_reassigned_from_small_clusters_to_large_ones(each, instead):
+    shape = {"cohorts": dict.fromkeys((3, 4, 5), each), "n": 24}
+    assert instead in with_treated_of_size(0.5, **shape).pretrend_test(n_draws=99).method
+    for size in (0.8, 2):
+        assert "reassigning" in with_treated_of_size(size, **shape).pretrend_test(n_draws=99).method
+
+
+def test_the_sup_t_test_is_the_chance_of_a_larger_normal_statistic():
+    """There are more effects here than clusters, so no Wald test exists."""
+    fit = with_treated_of_size(0.5, cohorts={12: 1}, n=8, periods=12).model.fit("auto")
+    leads = fit.params.index[1:11]
+    cov, errors = fit.cov_params().loc[leads, leads].to_numpy(), fit.bse[leads].to_numpy()
+    draws = np.random.default_rng(5).multivariate_normal(np.zeros(10), cov, 200_000) / errors
+    expected = np.mean(2 * stats.norm.sf(np.abs(draws).max(axis=1)) < fit.pvalues[leads].min())
+    assert fit.pretrend_test().pvalue == approx(expected, abs=0.007)
+    assert fit.pretrend_test(n_draws=99, rng=1).pvalue == fit.pretrend_test().pvalue
+
+
+def test_pre_trends_without_any_noise_get_no_test():
+    data = panel(cohorts={5: 1}).eval("y = y * (t > 4)").eval("people = 2 - 1 * (first > 0)")
+    with pytest.raises(ccvreg.NotApplicableError, match="No test"):
+        study(data, "y ~ 1", weights="people").fit("auto").pretrend_test()
+
+
 def test_the_default_warns_where_every_cohort_is_one_cluster():
     model = study(panel(cohorts=dict.fromkeys(range(2, 14), 1), n=40, periods=14), window=(-3, 3))
     with pytest.warns(

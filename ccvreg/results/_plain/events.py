@@ -5,21 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from ccvreg._arrays.matrices import whiten
 from ccvreg._common import options
 from ccvreg._common.distributions import critical_value
-from ccvreg._common.types import Array
 from ccvreg._design.spec import Design
+from ccvreg._hypothesis.several.sup_t import pointwise_level
 from ccvreg._inference.analysis import Inference
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.results._base import Intervals
 from ccvreg.results._plain.base import PlainResults
 from ccvreg.results._saving import OwnIntervals
-
-_BAND_DRAWS = 50_000
 
 
 class EventStudyResultsWrapper(OwnIntervals, LikelihoodResultsWrapper):
@@ -104,7 +100,7 @@ class EventStudyResults(PlainResults, Intervals):
         """
         table = self._table(alpha := options.significance("alpha", alpha))[1:]
         own, inference = table.index[table["std_err"] > 0].to_numpy(), self._inference
-        level = _pointwise_level(self.cov_params()[np.ix_(own, own)], alpha)
+        level = pointwise_level(self.cov_params()[np.ix_(own, own)], alpha)
         df = np.array([inference.df(np.eye(1, len(self.params), j)[0]) for j in table.index])
         margin = critical_value(level, df) * table["std_err"]
         lower = np.minimum(table["coef"] - margin, table["ci_lower"])
@@ -162,13 +158,3 @@ class EventStudyResults(PlainResults, Intervals):
         if exog is not None:
             raise NotApplicableError("An event study predicts only its own rows. Use ccvreg.ols.")
         return self.fittedvalues
-
-
-def _pointwise_level(cov: Array, alpha: float) -> float:
-    """Return the level of each test at which any of them rejects with chance `alpha`."""
-    if len(cov) < 2:
-        return alpha
-    root = whiten(cov)[1] / np.sqrt(np.diag(cov))[:, None]
-    draws = options.generator(options.DEFAULT_SEED).normal(size=(_BAND_DRAWS, root.shape[1]))
-    largest = np.quantile(np.abs(draws @ root.T).max(axis=1), 1 - alpha)
-    return float(np.clip(2 * stats.norm.sf(largest), alpha / len(cov), alpha))

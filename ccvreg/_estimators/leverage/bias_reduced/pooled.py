@@ -41,6 +41,11 @@ class Pieces:
     rare: Array
     """[P]. The whole clusters that share some mean with at most one other."""
 
+    @property
+    def sizes(self) -> Array:
+        """[P]. The mean weight in a period."""
+        return self.weight.sum(axis=1) / np.count_nonzero(self.weight, axis=1)
+
     def means(self, weighted: Array) -> Array:
         totals = np.bincount(self.cell, weighted, self.weight.size).reshape(self.weight.shape)
         return totals / np.where(self.weight > 0, self.weight, 1)
@@ -89,7 +94,7 @@ def pooled(sums: Sums) -> Estimate:
     terms = root @ loadings.reshape(len(chosen), n_periods, -1)
     terms *= np.sqrt(scale[chosen, None, None])
 
-    test_df = partial(_test_df, own, terms, df, kurtosis)
+    test_df = partial(_test_df, own, terms, df, kurtosis[chosen])
     method = (
         f"CR2, with the noise of {counted(len(np.unique(found.cluster[chosen])), 'cluster')} in "
         "cohorts of one or two taken from all, and Satterthwaite degrees of freedom."
@@ -98,8 +103,8 @@ def pooled(sums: Sums) -> Estimate:
     return Estimate(own.cov + outer_sum(terms), each, method, own.notes, test_df=test_df)
 
 
-def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
-    """Return a root [T, T] of the errors' covariance, each piece's scale [P], df and kurtosis."""
+def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, Array]:
+    """Return a root [T, T] of the errors' covariance, the scales [P], df and kurtoses [P]."""
     seen = (found.weight > 0) & ~found.lone
     donors = np.count_nonzero(seen, axis=1) > 1
     if donors.sum() < 3:
@@ -107,7 +112,7 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
             "Nearly every cluster is alone in its cohort, so none shows the noise. Use coarser "
             "periods, or method='twfe'."
         )
-    sizes = found.weight.sum(axis=1) / np.count_nonzero(found.weight, axis=1)
+    sizes = found.sizes
     seen, errors = seen[donors], (found.means(sums.rows.weighted_resid) * seen)[donors]
     # A residual is an error less the mean of its cohort's, which have weights and scales too.
     cohort, weight = found.cohort[donors], sizes[donors]
@@ -130,12 +135,14 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, float]:
     centring = np.eye(len(apart)) - 1 / len(apart)
     df = max(donors.sum() - len(np.unique(cohort)), 1)
     squares = errors[seen > 0] ** 2
-    kurtosis = (squares**2).mean() / max(squares.mean() ** 2, 1e-300)
+    excess = (squares**2).mean() / max(squares.mean() ** 2, 1e-300) - 3
+    # A mean of fewer rows than any donor's has fatter tails, in proportion to its variance.
+    kurtosis = 3 + excess * np.maximum(scale / scale[donors].max(), 1)
     return square_root(-centring @ apart @ centring / 2), scale, float(df), kurtosis
 
 
 def _test_df(
-    own: Estimate, terms: Array, df: float, kurtosis: float, contrasts: Array
+    own: Estimate, terms: Array, df: float, kurtosis: Array, contrasts: Array
 ) -> tuple[float, float]:
     """Combine the two parts' degrees of freedom. They use the same residuals, so errors add.
 
@@ -143,7 +150,7 @@ def _test_df(
     """
     count, each = len(contrasts), ((terms @ contrasts.T) ** 2).sum(axis=1)
     each /= np.maximum(each.sum(axis=0) + ((contrasts @ own.cov) * contrasts).sum(axis=1), 1e-300)
-    share, excess = each.sum(axis=0).mean(), (kurtosis - 3) * (each**2).sum(axis=0).mean()
+    share, excess = each.sum(axis=0).mean(), ((kurtosis - 3) * each.T**2).sum(axis=1).mean()
     theirs = max(np.nanmin([own.df_for(row[None])[0] for row in contrasts], initial=np.inf), 1)
     if count > 1 and np.isfinite(joint := own.df_for(contrasts)[0]):
         theirs = joint + count - 1
