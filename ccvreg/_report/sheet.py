@@ -226,6 +226,6 @@ _DAGGER, _DOUBLE = r"\dagger", r"\ddagger"
 def _latex_label(label: str) -> str:
     if isinstance(label, Latex):
         return escape.latex(label)
-    if label == "R²":
-        return "$R^2$"
+    if label in ("R²", "Within R²"):
+        return label.replace("R²", "$R^2$")
     return re.sub(r"(?<=sampled, )([pq])$", r"$\1$", escape.latex(label))

@@ -32,6 +32,7 @@ def test_the_advised_test_is_its_definition():
     df = own**2 / (e**2 @ (hat - np.diag(np.diag(hat))) ** 2 @ e**2)
     expected = stats.chi2.sf(df * (e @ hat @ e) * 358 / 360 / own, df)
     assert fit.diagnose("x").test(DUMMIES).pvalue == pytest.approx(expected)
+    assert fit.diagnose("x").test(DUMMIES, n_draws=99, rng=1).pvalue == pytest.approx(expected)
 
 
 @pytest.mark.study
