@@ -257,7 +257,8 @@ class JointTest:
     hypothesis, method, pvalue, min_pvalue, n_draws, clusters, notes
         As for a test of one.
     statistic : float
-        The Wald statistic over the number of restrictions. In a sup-t test, the largest ``|t|``.
+        The Wald statistic over the number of restrictions. A Conley-Taber test leaves out their
+        correlations, and a sup-t test gives the largest ``|t|``.
     """
 
     hypothesis: str

@@ -12,15 +12,11 @@ from ccvreg._common.types import Array
 from ccvreg._estimators.leverage.bias_reduced.pooled import POOLED
 from ccvreg._hypothesis.several.sup_t import SUP_T
 from ccvreg._inference.events import EventAnalysis
-from ccvreg.diagnosis._tests import BY_CLUSTERS, Choice, wild_bootstrap
+from ccvreg.diagnosis._tests import BY_CLUSTERS, Choice, are_small, wild_bootstrap
 from ccvreg.exceptions import NotApplicableError
 
 _MOST_WORK = 5e7
 """The multiplications of one reassignment, beyond which a test would take many seconds."""
-
-_SMALLER = 1.5
-"""Treated clusters so many times smaller than the controls are noisier than those that a
-reassignment would treat, and its test rejects far too often."""
 
 
 def with_cohorts(analysis: EventAnalysis, matrix: Array, usual: Callable[..., Any]) -> Any:
@@ -65,15 +61,9 @@ def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
 
 def _by_draws(analysis: EventAnalysis) -> tuple[Choice, ...]:
     """Reassign the dates if quick and fair. The wild bootstrap misses a lone cluster's noise."""
-    sums, scheme = analysis.sums, analysis.scheme
+    sums, scheme, found = analysis.sums, analysis.scheme, analysis.pieces
     size = sums.rows.x.shape[1] + sums.cohorts.events.time.size
     quick = scheme and len(scheme.given) * len(scheme.table) * size**2 < _MOST_WORK
-    reassign = bool(quick) and not _treated_are_small(analysis)
-    lone = analysis.pieces.lone.any()
+    treated = found.cohort < len(sums.cohorts.events.column) - 1
+    reassign, lone = bool(quick) and not are_small(found.sizes, treated), found.lone.any()
     return (*[BY_CLUSTERS] * reassign, *[wild_bootstrap(sums)] * (not lone))
-
-
-def _treated_are_small(analysis: EventAnalysis) -> bool:
-    found = analysis.pieces
-    treated = found.cohort < len(analysis.sums.cohorts.events.column) - 1
-    return bool(_SMALLER * np.median(found.sizes[treated]) < np.median(found.sizes[~treated]))

@@ -68,13 +68,19 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
     few = bool(n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated)
     if few and n_treated > 1 and sizes[treated].sum() > _DOMINANT * sizes.sum():
         few = False
-    if few and np.count_nonzero(matrix) == 1 and not scheme.strata.any():
+    by_coefficient = np.count_nonzero(matrix) == len(matrix) and not scheme.strata.any()
+    if few and by_coefficient and (len(matrix) == 1 or are_small(sizes, treated)):
         test = FERMAN_PINTO if sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
         return ((test, {"n_boot": _DRAWS}), *reassign)
     if n_treated > FEW_TREATED and len(matrix) == 1 and _differ(sizes[treated], sizes[~treated]):
         return wild + reassign  # Clusters were not assigned at random.
     # With fewer assignments than this, no p-value need fall between 2.5% and 5%.
     return reassign + wild if scheme.n_possible >= 40 or n_treated < 2 else wild + reassign
+
+
+def are_small(sizes: Array, treated: Array) -> bool:
+    """Tell whether the `treated` are small, and so noisier than those a reassignment treats."""
+    return bool(1.5 * np.median(sizes[treated]) < np.median(sizes[~treated]))
 
 
 def _differ(treated: Array, controls: Array) -> bool:

@@ -29,3 +29,40 @@ def test_a_small_treated_cluster_needs_the_rescaling():
         pvalues.append([plain.pvalue, fit.cluster_test("w", "ferman-pinto", sizes=sizes).pvalue])
     unscaled, rescaled = (np.array(pvalues) <= 0.05).mean(axis=0)
     assert unscaled > 0.2 and 0 < rescaled < 0.1
+
+
+def leads(seed, n_treated, rows):
+    """Thirty clusters in four periods. In each, the treated have `rows` and the others four."""
+    g = np.repeat(np.arange(30), 4 * np.where(np.arange(30) < n_treated, rows, 4))
+    y, t = np.random.default_rng(seed).normal(size=len(g)), np.arange(len(g)) % 4
+    dummies = {f"d{k}": 1 * (g < n_treated) * (t == k) for k in (1, 2, 3)}
+    return pd.DataFrame({"y": y, "g": g, "t": t, **dummies})
+
+
+def with_dummies(data):
+    return ccvreg.ols("y ~ d1 + d2 + d3 | g + t", data, groups="g").fit()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_joint_conley_taber_test_ranks_the_sum_of_standardised_squares(seed):
+    data = leads(seed, 1, 4)
+    wide = data.pivot_table(index="g", columns="t", values="y")
+    change = wide[[1, 2]].sub(wide[0], axis=0)
+    change.loc[0, 2] -= 0.5
+    squares = (((change - change.mean()) / change.std()) ** 2).sum(axis=1)
+    test = with_dummies(data).cluster_test("d1 = 0, d2 = 0.5", "conley-taber")
+    assert test.pvalue == pytest.approx(np.mean(squares >= squares[0]))
+
+
+def test_a_joint_test_is_rescaled_only_where_the_treated_are_small():
+    for rows, method in (1, "Rescaled Conley-Taber"), (4, "Randomisation"):
+        diagnosis = with_dummies(leads(0, 2, rows)).diagnose("d1")
+        assert diagnosis.test("d1 = 0, d2 = 0", n_draws=99).method.startswith(method)
+
+
+@pytest.mark.slow
+def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails():
+    fits, null = [with_dummies(leads(seed, 2, 1)) for seed in range(150)], np.eye(3)
+    advised = [fit.diagnose("d1").test(null, n_draws=199).pvalue for fit in fits]
+    reassigned = [fit.randomization_test(null, n_draws=199).pvalue for fit in fits]
+    assert np.mean(np.less_equal(advised, 0.05)) < 0.1 < np.mean(np.less_equal(reassigned, 0.05))

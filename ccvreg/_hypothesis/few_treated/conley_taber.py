@@ -8,84 +8,57 @@ scored like the others, which makes the test exact in a balanced panel of exchan
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ccvreg._arrays.kernels import compact, group_sum, is_constant_within, representatives, spans
+from ccvreg._arrays.kernels import spans
 from ccvreg._common import options
 from ccvreg._common.types import Array
 from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
-from ccvreg._evidence.paths import find_period, is_set_in
-from ccvreg._hypothesis.base import Hypothesis, Test, require_variation, residual_left
+from ccvreg._hypothesis.base import Hypothesis, Joint, Test, require_variation, residual_left
 from ccvreg._hypothesis.few_treated.ferman_pinto import rescaling
-from ccvreg._hypothesis.result import ClusterTest, Symmetric
+from ccvreg._hypothesis.few_treated.panel import MAX_PAIRS, panel
+from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import FewClustersWarning, InputError, NotApplicableError
 
-_MAX_PAIRS = 50_000_000
-
 
 def conley_taber(
     sums: Sums,
-    hypothesis: Hypothesis,
+    hypothesis: Hypothesis | Joint,
     *,
     n_boot: int = 9999,
     rng: options.Seed,
     rescale: bool = False,
     sizes: Array | None = None,
-) -> ClusterTest:
-    """Compare the estimate with those from reassigning the treated clusters' policy paths."""
-    within = Within(sums)
-    target = hypothesis.target(within)
-    clusters = within.clusters
-    paths, resid, per_gap, weights, sizes = _panel(sums, within, hypothesis, target, sizes)
-    present = weights > 0
-    treated = np.flatnonzero(paths.any(axis=1))
-    pool = np.flatnonzero(present[:, paths.any(axis=0)].all(axis=1))
-    controls = np.setdiff1d(pool, treated)
-    if len(controls) < max(len(treated), 2):
-        raise NotApplicableError(
-            f"The Conley-Taber test is for few treated clusters and many controls, but there are "
-            f"{len(treated):,} treated and {len(controls):,} controls seen in all their periods. "
-            "Use wild_bootstrap_test()."
-        )
-    if len(treated) * len(pool) > _MAX_PAIRS:
-        raise NotApplicableError(
-            f"The Conley-Taber test takes at most {_MAX_PAIRS:,} pairs of a treated and another "
-            f"cluster. With {len(treated):,} treated clusters, t_test() is reliable."
-        )
-    paths = paths[treated] / np.vdot(paths, per_gap)
-    terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
-    factors = np.ones((1, *terms.shape[1:]))
-    if rescale:
-        seen = np.union1d(pool, treated)
-        tables = resid[seen], weights[seen], sizes[seen]
-        factors = rescaling(paths, *tables, np.searchsorted(seen, treated))[
-            ..., np.isin(seen, pool)
-        ]
-    scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
-    require_variation(sums, scale, hypothesis)
-    terms[0] /= scale
+) -> ClusterTest | JointTest:
+    """Compare the estimate with those from reassigning the treated clusters' policy paths.
 
+    Several estimates share the assignments, and their standardised squares are summed.
+    """
+    within, parts = Within(sums), _each(hypothesis)
+    tables = [panel(sums, within, part, sizes) for part in parts]
+    treated, pool = _treated_and_pool(np.any([each[0] for each in tables], axis=0), tables[0][3])
+    controls = np.setdiff1d(pool, treated)
     enumerated = len(treated) < 20 and math.perm(len(pool), len(treated)) <= n_boot
-    each = np.arange(len(treated))
     if enumerated:
         picks = np.array(list(itertools.permutations(range(len(pool)), len(treated))))
-        how, n_draws = f"all {len(picks):,} assignments", len(picks)
-        picks = np.repeat(picks, len(factors), axis=0)
+        how = f"all {len(picks):,} assignments"
     else:
-        generator, parts = options.generator(rng), []
+        generator, runs = options.generator(rng), []
         for run in spans(n_boot, len(pool)):
             deck = np.tile(np.arange(len(pool)), (run.stop - run.start, 1))
-            parts.append(generator.permuted(deck, axis=1)[:, each])
-        picks, n_draws = np.vstack(parts), n_boot
-        how = f"{n_boot:,} assignments, {options.describe_seed(rng)}"
-    turn = np.arange(len(picks))[:, None] % len(factors)
-    top = (terms[:, each, picks] * factors[turn, each, picks]).sum(axis=2)
+            runs.append(generator.permuted(deck, axis=1)[:, : len(treated)].copy())
+        picks, how = np.vstack(runs), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
+    drawn = [_draws(each, treated, pool, picks, enumerated, rescale) for each in tables]
+    for part, (scale, _) in zip(parts, drawn, strict=True):
+        require_variation(sums, scale, part)
+
     has_sample = enumerated and bool(np.isin(treated, pool).all())
     has_sample &= not rescale or len(treated) == 1  # Rescaling several moves the sample's own.
     name = "Rescaled Conley-Taber test (Ferman and Pinto, 2019)" if rescale else "Conley-Taber test"
@@ -93,96 +66,69 @@ def conley_taber(
         f"{name}, with {counted(len(treated), 'treated cluster')}, "
         f"{len(controls):,} controls and {how}."
     )
-    reference = Symmetric(scale, top, np.array([1.0, 0, 0]), has_sample)
-    notes = _cautions(clusters.weight_sum, treated, controls, rescale)
-    return hypothesis.result(method, 1, reference, notes, n_draws=n_draws)
+    notes = _cautions(within.clusters.weight_sum, treated, controls, rescale)
+    if isinstance(hypothesis, Joint):
+        gaps, tops = hypothesis.gaps, np.array([top for _, top in drawn])
+        squares = (tops[:, 0] + gaps[:, None] * tops[:, 1]) ** 2
+        per = 1 / squares.mean(axis=1)
+        test = hypothesis.result(method, per @ gaps**2, per @ squares, has_sample, notes)
+        return replace(test, n_draws=len(picks))
+    ((scale, top),) = drawn
+    reference = Symmetric(scale, top / [[scale], [1]], np.array([1.0, 0, 0]), has_sample)
+    return hypothesis.result(method, 1, reference, notes, n_draws=len(picks))
 
 
-def _panel(
-    sums: Sums, within: Within, hypothesis: Hypothesis, target: Array, sizes: Array | None
-) -> tuple[Array, ...]:
-    """Return five tables by cluster and period [G, T].
+def _each(hypothesis: Hypothesis | Joint) -> list[Hypothesis]:
+    if isinstance(hypothesis, Hypothesis):
+        return [hypothesis]
+    rows = zip(hypothesis.matrix, hypothesis.gaps, strict=True)
+    return [Hypothesis(hypothesis.label, row, 0, gap) for row, gap in rows]
 
-    They are the weight times the policy, centred so that it is zero in controls; the mean
-    residual; its change per unit of gap when the hypothesis is imposed; the weight; and the size.
-    """
-    rows, clusters = within.rows, within.clusters
-    involved = np.flatnonzero(hypothesis.contrast)
-    if len(involved) > 1:
-        raise NotApplicableError("The Conley-Taber test is for one policy variable's coefficient.")
-    policy, name = rows.exog[:, involved[0]], sums.fit.names[involved[0]]
 
-    in_model = [each for each in sums.as_rows.candidates if each.in_model]
-    time = find_period(policy, within.codes, in_model) or rows.time
-    if time is None and len(within.crossed) == 1 and not is_set_in(policy, within.codes, None):
-        time = within.crossed[0]  # As in y ~ policy | state + year.
-    n_periods = 1 if time is None else time.size
-    keys = within.codes * n_periods + (0 if time is None else time.codes)
-    codes, cells = compact(keys, clusters.size * n_periods)
-    if not is_constant_within(policy, codes, len(cells)):
-        where = "" if time is None else f" and period of {time.name}"
-        fix = (
-            "put the period in the model" if sums.as_rows.stands_in else "give the period as time="
-        )
+def _treated_and_pool(on_path: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the clusters that have a path, and those that are seen in all the paths' periods."""
+    treated = np.flatnonzero(on_path.any(axis=1))
+    pool = np.flatnonzero((weights > 0)[:, on_path.any(axis=0)].all(axis=1))
+    if (n_controls := len(np.setdiff1d(pool, treated))) < max(len(treated), 2):
         raise NotApplicableError(
-            f"The Conley-Taber test needs one value of {name} for each cluster{where}. "
-            f"In a panel, {fix}."
+            f"The Conley-Taber test is for few treated clusters and many controls, but there are "
+            f"{len(treated):,} treated and {n_controls:,} controls seen in all their periods. "
+            "Use wild_bootstrap_test()."
         )
-    if clusters.size * n_periods > _MAX_PAIRS:
+    if len(treated) * len(pool) > MAX_PAIRS:
         raise NotApplicableError(
-            f"The Conley-Taber test takes at most {_MAX_PAIRS:,} clusters times periods."
+            f"The Conley-Taber test takes at most {MAX_PAIRS:,} pairs of a treated and another "
+            f"cluster. With {len(treated):,} treated clusters, t_test() is reliable."
         )
-
-    def table(values: Array) -> Array:
-        out = np.zeros(clusters.size * n_periods)
-        out[cells] = values
-        return out.reshape(clusters.size, n_periods)
-
-    weight_sum = np.bincount(codes, within.weights)
-    values = np.column_stack([rows.resid, within.x @ target / (target @ target)])
-    resid, per_gap = group_sum(values, codes, len(cells), within.weights).T / weight_sum
-    policy, owner = policy[representatives(codes, len(cells))].astype(float), cells // n_periods
-    if within.has_effects:
-        policy -= policy[representatives(owner, clusters.size)][owner]
-        policy -= (np.bincount(owner, weight_sum * policy) / clusters.weight_sum)[owner]
-    else:
-        levels, counts = np.unique(policy, return_counts=True)
-        policy -= levels[counts.argmax()]
-    if not policy.any():
-        raise NotApplicableError(f"The Conley-Taber test needs a policy, but {name} is constant.")
-    policy = _beside_companions(within, involved[0], policy, codes, owner, weight_sum)
-    size = weight_sum if sizes is None else np.bincount(codes, sizes)
-    return tuple(map(table, (weight_sum * policy, resid, per_gap, weight_sum, size)))
+    return treated, pool
 
 
-def _beside_companions(
-    within: Within, column: int, policy: Array, codes: Array, owner: Array, weight_sum: Array
-) -> Array:
-    """Take from the cells' `policy` the other regressors that only the treated clusters have.
+def _draws(
+    tables: tuple[Array, ...],
+    treated: Array,
+    pool: Array,
+    picks: Array,
+    enumerated: bool,
+    rescale: bool,
+) -> tuple[float, Array]:
+    """Return the spread of one estimate's errors, and those errors [2, B]: at no gap, and per gap.
 
-    With an event study's other dummies, what is left compares one period with the base.
+    `picks` [B, treated] say which of the `pool` takes each path.
     """
-    exog, treated = within.rows.exog, (np.bincount(owner, policy != 0) > 0)[owner]
-    outside = np.flatnonzero(~treated[codes])
-    others = [
-        j
-        for j in np.flatnonzero(~exog[outside[:1000]].any(axis=0))
-        if j != column and not exog[outside, j].any()
-    ]
-    if not (others and len(outside)):
-        return policy
-    means = group_sum(exog[:, others], codes, len(policy), within.weights) / weight_sum[:, None]
-    lengths = np.maximum(np.abs(means).max(axis=0), 1e-300)
-    if within.has_effects:
-        totals = group_sum(means, owner, within.clusters.size, weight_sum)
-        means -= (totals / within.clusters.weight_sum[:, None])[owner]
-    means[np.abs(means) < 1e-10 * lengths] = 0
-    root, means = np.sqrt(weight_sum[treated]), means / lengths
-    left = (
-        policy
-        - means @ np.linalg.lstsq(means[treated] * root[:, None], policy[treated] * root, 1e-10)[0]
-    )
-    return np.where(np.abs(left) > 1e-10 * np.abs(policy).max(), left, 0)
+    paths, resid, per_gap, weights, sizes = tables
+    own = paths[treated].any(axis=1)
+    seen, treated, picks = np.union1d(pool, treated), treated[own], picks[:, own]
+    paths = paths[treated] / np.vdot(paths, per_gap)
+    terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
+    factors = np.ones((1, *terms.shape[1:]))
+    if rescale:
+        where = np.searchsorted(seen, treated)
+        factors = rescaling(paths, resid[seen], weights[seen], sizes[seen], where)
+        factors = factors[..., np.isin(seen, pool)]
+    picks = np.repeat(picks, len(factors) if enumerated else 1, axis=0)
+    turn, each = np.arange(len(picks))[:, None] % len(factors), np.arange(len(treated))
+    top = (terms[:, each, picks] * factors[turn, each, picks]).sum(axis=2)
+    return float(np.sqrt((terms[0] ** 2).mean(axis=1).sum())), top
 
 
 def _cautions(
@@ -216,6 +162,7 @@ def _sizes(name: str, value: Any) -> Array:
 _test = partial(
     Test,
     needs=(needs.one_way, residual_left, needs.refits, needs.row_scores, needs.own_rows),
+    joint=True,
     on_rows=True,
     linearised=True,
 )
