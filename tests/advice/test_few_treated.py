@@ -62,7 +62,7 @@ def test_a_joint_test_is_rescaled_only_where_the_treated_are_small():
 
 @pytest.mark.slow
 def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails():
-    fits, null = [with_dummies(leads(seed, 2, 1)) for seed in range(150)], np.eye(3)
+    fits, null = [with_dummies(leads(seed, 2, 1)) for seed in range(150)], np.eye(4)[1:]
     advised = [fit.diagnose("d1").test(null, n_draws=199).pvalue for fit in fits]
     reassigned = [fit.randomization_test(null, n_draws=199).pvalue for fit in fits]
     assert np.mean(np.less_equal(advised, 0.05)) < 0.1 < np.mean(np.less_equal(reassigned, 0.05))
