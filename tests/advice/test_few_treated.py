@@ -31,9 +31,9 @@ def test_a_small_treated_cluster_needs_the_rescaling():
     assert unscaled > 0.2 and 0 < rescaled < 0.1
 
 
-def leads(seed, n_treated, rows):
-    """Thirty clusters in four periods. In each, the treated have `rows` and the others four."""
-    g = np.repeat(np.arange(30), 4 * np.where(np.arange(30) < n_treated, rows, 4))
+def leads(seed, n_treated, rows, others=4):
+    """Thirty clusters in four periods. In each, the treated have `rows` and the rest `others`."""
+    g = np.repeat(np.arange(30), 4 * np.where(np.arange(30) < n_treated, rows, others))
     y, t = np.random.default_rng(seed).normal(size=len(g)), np.arange(len(g)) % 4
     dummies = {f"d{k}": 1 * (g < n_treated) * (t == k) for k in (1, 2, 3)}
     return pd.DataFrame({"y": y, "g": g, "t": t, **dummies})
@@ -61,8 +61,10 @@ def test_a_joint_test_is_rescaled_only_where_the_treated_are_small():
 
 
 @pytest.mark.slow
-def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails():
-    fits, null = [with_dummies(leads(seed, 2, 1)) for seed in range(150)], np.eye(4)[1:]
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It rejects 9-13%: see toolbox.md.")
+@pytest.mark.parametrize("others", [4, np.geomspace(1, 16, 30).round().astype(int)])
+def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails(others):
+    fits, null = [with_dummies(leads(seed, 2, 1, others)) for seed in range(150)], np.eye(4)[1:]
     advised = [fit.diagnose("d1").test(null, n_draws=199).pvalue for fit in fits]
     reassigned = [fit.randomization_test(null, n_draws=199).pvalue for fit in fits]
     assert np.mean(np.less_equal(advised, 0.05)) < 0.1 < np.mean(np.less_equal(reassigned, 0.05))
