@@ -68,3 +68,12 @@ def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails(others):
     advised = [fit.diagnose("d1").test(null, n_draws=199).pvalue for fit in fits]
     reassigned = [fit.randomization_test(null, n_draws=199).pvalue for fit in fits]
     assert np.mean(np.less_equal(advised, 0.05)) < 0.1 < np.mean(np.less_equal(reassigned, 0.05))
+
+
+def test_a_group_and_its_policy_are_tested_together_by_another_method():
+    data = leads(0, 2, 1).eval("treated = 1 * (g < 2)")
+    fit, null = ccvreg.ols("y ~ treated + d3 + C(t)", data, groups="g").fit(), "treated = 0, d3 = 0"
+    test = fit.diagnose("d3").test(null, n_draws=99)
+    assert test.pvalue == fit.randomization_test(null, n_draws=99).pvalue
+    with pytest.raises(ccvreg.NotApplicableError, match="same periods"):
+        fit.cluster_test(null, "ferman-pinto")

@@ -43,7 +43,13 @@ def conley_taber(
     """
     within, parts = Within(sums), _each(hypothesis)
     tables = [panel(sums, within, part, sizes) for part in parts]
-    treated, pool = _treated_and_pool(np.any([each[0] for each in tables], axis=0), tables[0][3])
+    paths, _, _, weights, _ = zip(*tables, strict=True)
+    if not all(np.array_equal(each, weights[0]) for each in weights[1:]):
+        raise NotApplicableError(
+            "A joint Conley-Taber test needs regressors that are set in the same periods. Test "
+            "each on its own, or use randomization_test()."
+        )
+    treated, pool = _treated_and_pool(np.any(paths, axis=0), weights[0])
     controls = np.setdiff1d(pool, treated)
     enumerated = len(treated) < 20 and math.perm(len(pool), len(treated)) <= n_boot
     if enumerated:
