@@ -125,6 +125,8 @@ class Test(Method):
     """Whether it is given ``sums.as_rows``."""
     linearised: bool = False
     """Whether, for a likelihood, it is run on one step of least squares from the restricted fit."""
+    one_cohort: bool = False
+    """Whether it takes all other clusters for controls, as only one date of adoption allows."""
     call: str = ""
     """The method of the results that runs it, if that is not ``cluster_test``."""
 

@@ -15,7 +15,6 @@ from ccvreg._estimators.leverage.bias_reduced.pooled import Pieces, pieces
 from ccvreg._evidence.levels import Level
 from ccvreg._families.base import Working
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test
-from ccvreg._hypothesis.few_treated.conley_taber import CONLEY_TABER, FERMAN_PINTO
 from ccvreg._hypothesis.reassignment import Scheme, strata_of
 from ccvreg._inference.analysis import Analysis
 from ccvreg._sums.memory.sums import RowSums
@@ -87,7 +86,7 @@ class EventAnalysis(Analysis):
                     "This test reassigns the dates of adoption, so each cluster must have one, and "
                     "the hypothesis must be about the effects alone. Use wild_bootstrap_test()."
                 )
-            if entry in (CONLEY_TABER, FERMAN_PINTO) and len(self.scheme.table) > 2:
+            if entry.one_cohort and len(self.scheme.table) > 2:
                 raise NotApplicableError(
                     f"{entry.name} takes every other cluster for a control, so it needs a single "
                     "cohort. Use cov_type='auto', which pools the noise in the same way."

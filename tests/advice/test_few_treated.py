@@ -15,7 +15,16 @@ def test_rescaling_recovers_known_variances():
     spread = np.sqrt(1 + 30 / sizes)
     resid = spread * rng.normal(size=sizes.shape)
     factors = rescaling(np.ones((1, 1)), resid, np.ones_like(sizes), sizes, np.array([0]))
-    assert factors.mean(axis=0)[0] == pytest.approx((spread[0] / spread).ravel(), rel=0.1)
+    assert factors[0] == pytest.approx((spread[0] / spread).ravel(), rel=0.1)
+
+
+@pytest.mark.parametrize(("size", "variance"), [(1 / 9, 9), (1 / 2, 2), (2, 1), (9, 1)])
+def test_controls_of_one_size_leave_the_treated_as_noisy_as_they_can_be(size, variance):
+    """Small ones are noisiest if all noise is the rows', and large ones if none is."""
+    sizes = np.append(size, np.ones(2000))[:, None]
+    resid = np.random.default_rng(0).normal(size=sizes.shape)
+    factors = rescaling(np.ones((1, 1)), resid, np.ones_like(sizes), sizes, np.array([0]))
+    assert factors[0, 1:] ** 2 == pytest.approx(np.full(2000, variance), rel=0.02)
 
 
 def test_a_small_treated_cluster_needs_the_rescaling():
@@ -61,13 +70,26 @@ def test_a_joint_test_is_rescaled_only_where_the_treated_are_small():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It rejects 9-13%: see toolbox.md.")
 @pytest.mark.parametrize("others", [4, np.geomspace(1, 16, 30).round().astype(int)])
 def test_the_advised_joint_test_keeps_its_level_where_reassigning_fails(others):
     fits, null = [with_dummies(leads(seed, 2, 1, others)) for seed in range(150)], np.eye(4)[1:]
     advised = [fit.diagnose("d1").test(null, n_draws=199).pvalue for fit in fits]
     reassigned = [fit.randomization_test(null, n_draws=199).pvalue for fit in fits]
     assert np.mean(np.less_equal(advised, 0.05)) < 0.1 < np.mean(np.less_equal(reassigned, 0.05))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "shock", "noise"), [(1 / 9, 0, 1), (9, 1, 0)])
+def test_the_level_holds_where_the_controls_cannot_show_what_size_does(size, shock, noise):
+    rng, g, pvalues = np.random.default_rng(2), np.arange(30), []
+    sizes = np.where(g < 2, size, 1)
+    for _ in range(500):
+        y = rng.normal(size=30) * np.sqrt(shock + noise / sizes)
+        fit = ccvreg.ols(
+            "y ~ w", pd.DataFrame({"y": y, "w": 1 * (g < 2), "g": g}), groups="g"
+        ).fit()
+        pvalues.append(fit.cluster_test("w", "ferman-pinto", sizes=sizes).pvalue)
+    assert 0.025 < np.mean(np.less_equal(pvalues, 0.05)) < 0.075
 
 
 def test_a_group_and_its_policy_are_tested_together_by_another_method():

@@ -305,9 +305,9 @@ DESIGNS["Pre-trends, jointly"] = lambda r: event_study(r, PANEL)
 DESIGNS["Pre-trends, jointly, weighted"] = lambda r: event_study(r, WEIGHTED)
 
 
-def by_size(r, n_treated, largest):
-    """Survey 40 states at sizes of 10 to 400 that are dealt at random; treat those at one end."""
-    data, sizes = census(), np.geomspace(10, 400, 40).astype(int)
+def by_size(r, n_treated, largest, sizes=None):
+    """Survey 40 states at sizes, of 10 to 400, that are dealt at random; treat those at one end."""
+    data, sizes = census(), sizes or np.geomspace(10, 400, 40).astype(int)
     counts = data.state.value_counts()
     states = r.permutation(counts.index[:40])
     pools = data.groupby("state").indices
@@ -336,6 +336,12 @@ for largest, end in ((False, "smallest"), (True, "largest")):
     DESIGNS[f"The 3 {end} clusters"] = lambda r, largest=largest: by_size(r, 3, largest)
     DESIGNS[f"The 8 {end} clusters"] = lambda r, largest=largest: by_size(r, 8, largest)
     DESIGNS[f"The 2 {end} counties, weighted"] = lambda r, largest=largest: among(r, 2, largest)
+DESIGNS["2 small clusters, the rest of one size"] = lambda r: by_size(
+    r, 2, False, [5] * 2 + [20] * 38
+)
+DESIGNS["2 large clusters, the rest of one size"] = lambda r: by_size(
+    r, 2, True, [300] * 38 + [1200] * 2
+)
 
 
 LOGIT, PROBIT, POISSON = ({"model": m} for m in (ccvreg.logit, ccvreg.probit, ccvreg.poisson))

@@ -21,7 +21,7 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.leverage.within import Within
 from ccvreg._hypothesis.base import Hypothesis, Joint, Test, require_variation, residual_left
 from ccvreg._hypothesis.few_treated.ferman_pinto import rescaling
-from ccvreg._hypothesis.few_treated.panel import MAX_PAIRS, panel
+from ccvreg._hypothesis.few_treated.panel import MAX_PAIRS, Panel, panel
 from ccvreg._hypothesis.result import ClusterTest, JointTest, Symmetric
 from ccvreg._notes import Note, counted
 from ccvreg._sums.base import Sums
@@ -43,13 +43,13 @@ def conley_taber(
     """
     within, parts = Within(sums), _each(hypothesis)
     tables = [panel(sums, within, part, sizes) for part in parts]
-    paths, _, _, weights, _ = zip(*tables, strict=True)
-    if not all(np.array_equal(each, weights[0]) for each in weights[1:]):
+    weights = tables[0].weights
+    if not all(np.array_equal(each.weights, weights) for each in tables[1:]):
         raise NotApplicableError(
             "A joint Conley-Taber test needs regressors that are set in the same periods. Test "
             "each on its own, or use randomization_test()."
         )
-    treated, pool = _treated_and_pool(np.any(paths, axis=0), weights[0])
+    treated, pool = _treated_and_pool(np.any([each.paths for each in tables], axis=0), weights)
     controls = np.setdiff1d(pool, treated)
     enumerated = len(treated) < 20 and math.perm(len(pool), len(treated)) <= n_boot
     if enumerated:
@@ -61,7 +61,7 @@ def conley_taber(
             deck = np.tile(np.arange(len(pool)), (run.stop - run.start, 1))
             runs.append(generator.permuted(deck, axis=1)[:, : len(treated)].copy())
         picks, how = np.vstack(runs), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
-    drawn = [_draws(each, treated, pool, picks, enumerated, rescale) for each in tables]
+    drawn = [_draws(each, treated, pool, picks, rescale) for each in tables]
     for part, (scale, _) in zip(parts, drawn, strict=True):
         require_variation(sums, scale, part)
 
@@ -110,12 +110,7 @@ def _treated_and_pool(on_path: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _draws(
-    tables: tuple[Array, ...],
-    treated: Array,
-    pool: Array,
-    picks: Array,
-    enumerated: bool,
-    rescale: bool,
+    tables: Panel, treated: Array, pool: Array, picks: Array, rescale: bool
 ) -> tuple[float, Array]:
     """Return the spread of one estimate's errors, and those errors [2, B]: at no gap, and per gap.
 
@@ -126,15 +121,12 @@ def _draws(
     seen, treated, picks = np.union1d(pool, treated), treated[own], picks[:, own]
     paths = paths[treated] / np.vdot(paths, per_gap)
     terms = np.stack([paths @ resid[pool].T, paths @ per_gap[pool].T])
-    factors = np.ones((1, *terms.shape[1:]))
+    scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
     if rescale:
         where = np.searchsorted(seen, treated)
         factors = rescaling(paths, resid[seen], weights[seen], sizes[seen], where)
-        factors = factors[..., np.isin(seen, pool)]
-    picks = np.repeat(picks, len(factors) if enumerated else 1, axis=0)
-    turn, each = np.arange(len(picks))[:, None] % len(factors), np.arange(len(treated))
-    top = (terms[:, each, picks] * factors[turn, each, picks]).sum(axis=2)
-    return float(np.sqrt((terms[0] ** 2).mean(axis=1).sum())), top
+        terms *= factors[:, np.isin(seen, pool)]
+    return scale, terms[:, np.arange(len(treated)), picks].sum(axis=2)
 
 
 def _cautions(
@@ -171,6 +163,7 @@ _test = partial(
     joint=True,
     on_rows=True,
     linearised=True,
+    one_cohort=True,
 )
 
 CONLEY_TABER = _test(

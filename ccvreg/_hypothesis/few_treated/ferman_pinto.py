@@ -6,22 +6,23 @@ A cluster's error, weighted by a treated cluster's path, has variance A + B / si
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ccvreg._common.types import Array
 from ccvreg._estimators.noise_by_size import RATIOS, log_likelihood
 
-_N_RATIOS = 15
+_CAUTION = (1.96**2 - 1) / 2
+"""What a unit of log variance adds to the log-likelihood of a just significant estimate."""
+
 _PRIOR_DF = 2
 """How many of a cluster's own periods its size is worth, as a guide to its noise."""
 
 
 def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated: Array) -> Array:
-    """Return what gives each cluster's residual along each path that path's own spread [R, P, G].
+    """Return what gives each cluster's residual along each path that path's own spread [P, G].
 
     The `paths` [P, T] are those of the clusters `treated` [P]. `resid`, `weights` and `sizes` are
-    by cluster and period [G, T], and zero where it is not seen. There are R equally likely ratios
-    of A to B, so that a test allows for their uncertainty.
+    by cluster and period [G, T], and zero where it is not seen.
     """
     gram, share = paths @ paths.T, weights.sum(axis=1) / weights.sum()
     controls, each = np.setdiff1d(np.arange(len(share)), treated), np.arange(len(treated))
@@ -33,12 +34,6 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
     errors = errors * _own_noise(paths, resid, _demeaned(errors, share))
     of_mean, variances = errors @ share**2, _demeaned(errors, share)
 
-    # Take quantiles of the ratios' normal likelihood on the controls, with the scale profiled out.
-    seen = (paths @ resid[controls].T) ** 2
-    likelihood = log_likelihood(seen, variances[..., controls]).mean(axis=1)
-    quantiles = (np.arange(_N_RATIOS) + 0.5) / _N_RATIOS
-    likely = np.searchsorted(np.cumsum(special.softmax(likelihood)), quantiles)
-
     # Large treated clusters pull that mean with them, so their residuals partly cancel. Clusters
     # that are drawn without replacement cancel too, but only as equal ones do.
     own, across = variances[:, each, treated], gram.sum(axis=1) - np.diag(gram)
@@ -47,7 +42,14 @@ def rescaling(paths: Array, resid: Array, weights: Array, sizes: Array, treated:
     kept = np.maximum(1 + covariance / whole, 0.01) / (
         1 - across.sum() / np.trace(gram) / (len(share) - 1)
     )
-    return np.sqrt(((own * kept[:, None])[..., None] / variances)[likely])
+    own = own * kept[:, None]
+
+    # Take the ratio that best fits the controls and an estimate at its critical value. The less
+    # that the controls tell the ratios apart, the noisier this makes the treated.
+    seen, theirs = (paths @ resid[controls].T) ** 2, variances[..., controls]
+    of_estimate = np.maximum((own * (seen / theirs).mean(axis=2)).sum(axis=1), 1e-300)
+    best = np.argmax(log_likelihood(seen, theirs).mean(axis=1) + _CAUTION * np.log(of_estimate))
+    return np.sqrt(own[best, :, None] / variances[best])
 
 
 def _demeaned(variances: Array, share: Array) -> Array:

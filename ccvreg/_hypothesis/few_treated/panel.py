@@ -1,5 +1,7 @@
 """A fit as tables by cluster and period, along which a policy's path can be moved."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ccvreg._arrays.kernels import compact, group_sum, is_constant_within, representatives
@@ -13,14 +15,20 @@ from ccvreg.exceptions import NotApplicableError
 MAX_PAIRS = 50_000_000
 
 
-def panel(
-    sums: Sums, within: Within, hypothesis: Hypothesis, sizes: Array | None
-) -> tuple[Array, ...]:
-    """Return five tables by cluster and period [G, T].
+class Panel(NamedTuple):
+    """Tables by cluster and period [G, T], which are zero where a cluster is not seen."""
 
-    They are the weight times the policy, centred so that it is zero in controls; the mean
-    residual; its change per unit of gap when the hypothesis is imposed; the weight; and the size.
-    """
+    paths: Array
+    """The weight times the policy, centred so that it is zero in controls."""
+    resid: Array
+    per_gap: Array
+    """The mean residual's change per unit of gap, when the hypothesis is imposed."""
+    weights: Array
+    sizes: Array
+
+
+def panel(sums: Sums, within: Within, hypothesis: Hypothesis, sizes: Array | None) -> Panel:
+    """Return the tables for the one coefficient that the `hypothesis` is about."""
     rows, clusters, target = within.rows, within.clusters, hypothesis.target(within)
     involved = np.flatnonzero(hypothesis.contrast)
     if len(involved) > 1:
@@ -67,7 +75,7 @@ def panel(
         raise NotApplicableError(f"The Conley-Taber test needs a policy, but {name} is constant.")
     policy = _beside_companions(within, involved[0], policy, codes, owner, weight_sum)
     size = weight_sum if sizes is None else np.bincount(codes, sizes)
-    return tuple(map(table, (weight_sum * policy, resid, per_gap, weight_sum, size)))
+    return Panel(*map(table, (weight_sum * policy, resid, per_gap, weight_sum, size)))
 
 
 def _beside_companions(
