@@ -41,7 +41,7 @@ def with_cohorts(analysis: EventAnalysis, matrix: Array, usual: Callable[..., An
     if of_effects and len(matrix) == 1:
         return replace(advice, because=few, tests=(), trusted=True)
     if of_effects and not own_will_do and not pooled.is_zero(matrix).any():
-        return replace(advice, tests=(*advice.tests, (SUP_T, {})))
+        return replace(advice, tests=_by_draws(analysis, (SUP_T, {})))
     return advice
 
 
@@ -59,11 +59,16 @@ def _too_few(analysis: EventAnalysis, usual: Callable[..., Any]) -> str:
     return ""
 
 
-def _by_draws(analysis: EventAnalysis) -> tuple[Choice, ...]:
-    """Reassign the dates if quick and fair. The wild bootstrap misses a lone cluster's noise."""
+def _by_draws(analysis: EventAnalysis, *pooled: Choice) -> tuple[Choice, ...]:
+    """Reassign the dates if that is quick and fair.
+
+    The wild bootstrap misses a lone cluster's noise and part of a pair's, so a `pooled` test goes
+    before it there.
+    """
     sums, scheme, found = analysis.sums, analysis.scheme, analysis.pieces
     size = sums.rows.x.shape[1] + sums.cohorts.events.time.size
     quick = scheme and len(scheme.given) * len(scheme.table) * size**2 < _MOST_WORK
     treated = found.cohort < len(sums.cohorts.events.column) - 1
     reassign, lone = bool(quick) and not are_small(found.sizes, treated), found.lone.any()
-    return (*[BY_CLUSTERS] * reassign, *[wild_bootstrap(sums)] * (not lone))
+    wild = (wild_bootstrap(sums),) * (not lone)
+    return (BY_CLUSTERS,) * reassign + (pooled + wild if found.rare.any() else wild + pooled)

@@ -29,6 +29,9 @@ so it is taken from the controls."""
 _DOMINANT = 0.3
 """Treated clusters with this share of the weight have no like among the controls."""
 
+_SMALL = 0.9
+"""If clusters of this relative size are taken to be like the rest, a test may reject 7%."""
+
 _DRAWS = 1999
 _SKEW = 0.2
 """A t test of an estimate that is this skewed rejects about 6% of the time."""
@@ -65,28 +68,25 @@ def choose_tests(sums: Sums, matrix: Array, found: Precision) -> tuple[Choice, .
     kinds = np.unique(tested, axis=0, return_inverse=True)[1].ravel()
     treated = kinds[scheme.given] != np.bincount(kinds[scheme.given]).argmax()
     n_treated, sizes = np.count_nonzero(treated), sums.clusters.weight_sum
-    few = bool(n_treated <= FEW_TREATED and len(scheme.given) >= 4 * n_treated)
+    single, small = len(matrix) == 1, are_small(sizes, treated)
+    few = bool(n_treated <= FEW_TREATED and len(scheme.given) >= (3 if small else 4) * n_treated)
     if few and n_treated > 1 and sizes[treated].sum() > _DOMINANT * sizes.sum():
         few = False
-    by_coefficient = np.count_nonzero(matrix) == len(matrix) and not scheme.strata.any()
-    if few and by_coefficient and (len(matrix) == 1 or are_small(sizes, treated)):
-        test = FERMAN_PINTO if sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
+    if few and not scheme.strata.any() and (small or np.count_nonzero(matrix) == 1):
+        test = FERMAN_PINTO if small or sizes.max() > 1.5 * sizes.min() else CONLEY_TABER
         return ((test, {"n_boot": _DRAWS}), *reassign)
-    if n_treated > FEW_TREATED and len(matrix) == 1 and _differ(sizes[treated], sizes[~treated]):
-        return wild + reassign  # Clusters were not assigned at random.
+    if n_treated > FEW_TREATED:
+        ours, theirs = sizes[treated], sizes[~treated]
+        unlike = not 0.5 < np.median(ours) / np.median(theirs) < 2 if single else small
+        if unlike and stats.mannwhitneyu(ours, theirs).pvalue < 0.001:
+            return wild + reassign  # Clusters were not assigned at random.
     # With fewer assignments than this, no p-value need fall between 2.5% and 5%.
     return reassign + wild if scheme.n_possible >= 40 or n_treated < 2 else wild + reassign
 
 
 def are_small(sizes: Array, treated: Array) -> bool:
     """Tell whether the `treated` are small, and so noisier than those a reassignment treats."""
-    return bool(1.5 * np.median(sizes[treated]) < np.median(sizes[~treated]))
-
-
-def _differ(treated: Array, controls: Array) -> bool:
-    """Tell whether the two arms' clusters differ in size beyond chance, and markedly."""
-    ratio = np.median(treated) / np.median(controls)
-    return not 0.5 < ratio < 2 and bool(stats.mannwhitneyu(treated, controls).pvalue < 0.001)
+    return bool(treated.any() and np.median(sizes[treated]) < _SMALL * np.median(sizes[~treated]))
 
 
 def _is_skewed(resid: Array, loadings: Array) -> bool:

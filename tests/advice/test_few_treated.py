@@ -10,11 +10,16 @@ from ccvreg._hypothesis.few_treated.ferman_pinto import rescaling
 pytestmark = pytest.mark.filterwarnings("ignore::ccvreg.CcvregWarning")
 
 
+def for_the_first(resid, sizes):
+    first, none = np.array([0]), np.empty((0, 1, 1))
+    return rescaling(np.ones((1, 1)), resid, np.ones_like(sizes), sizes, first, none)
+
+
 def test_rescaling_recovers_known_variances():
     rng, sizes = np.random.default_rng(0), np.geomspace(2, 200, 20_000)[:, None]
     spread = np.sqrt(1 + 30 / sizes)
     resid = spread * rng.normal(size=sizes.shape)
-    factors = rescaling(np.ones((1, 1)), resid, np.ones_like(sizes), sizes, np.array([0]))
+    factors = for_the_first(resid, sizes)
     assert factors[0] == pytest.approx((spread[0] / spread).ravel(), rel=0.1)
 
 
@@ -23,7 +28,7 @@ def test_controls_of_one_size_leave_the_treated_as_noisy_as_they_can_be(size, va
     """Small ones are noisiest if all noise is the rows', and large ones if none is."""
     sizes = np.append(size, np.ones(2000))[:, None]
     resid = np.random.default_rng(0).normal(size=sizes.shape)
-    factors = rescaling(np.ones((1, 1)), resid, np.ones_like(sizes), sizes, np.array([0]))
+    factors = for_the_first(resid, sizes)
     assert factors[0, 1:] ** 2 == pytest.approx(np.full(2000, variance), rel=0.02)
 
 
@@ -63,10 +68,48 @@ def test_a_joint_conley_taber_test_ranks_the_sum_of_standardised_squares(seed):
     assert test.pvalue == pytest.approx(np.mean(squares >= squares[0]))
 
 
-def test_a_joint_test_is_rescaled_only_where_the_treated_are_small():
-    for rows, method in (1, "Rescaled Conley-Taber"), (4, "Randomisation"):
-        diagnosis = with_dummies(leads(0, 2, rows)).diagnose("d1")
-        assert diagnosis.test("d1 = 0, d2 = 0", n_draws=99).method.startswith(method)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("hypothesis", "weights", "value"),
+    [("d1 + 2 * d3 = 0.5", [-3, 1, 0, 2], 0.5), ("d1 = d2", [0, 1, -1, 0], 0)],
+)
+def test_a_sum_of_coefficients_is_ranked_among_the_same_sums(seed, hypothesis, weights, value):
+    data = leads(seed, 1, 4)
+    sums = data.pivot_table(index="g", columns="t", values="y") @ weights
+    sums[0] -= value
+    distance = (sums - sums.mean()).abs()
+    test = with_dummies(data).cluster_test(hypothesis, "conley-taber")
+    assert test.pvalue == pytest.approx(np.mean(distance >= distance[0]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_periods_that_the_treated_have_dummies_for_do_not_make_them_look_quiet(seed):
+    """With equal sizes and no residual of its own to go by, there is nothing to rescale."""
+    fit, null = with_dummies(leads(seed, 1, 4)), "d1 + d2 + d3 = 0"
+    plain, rescaled = (fit.cluster_test(null, name) for name in ("conley-taber", "ferman-pinto"))
+    assert rescaled.conf_int() == pytest.approx(plain.conf_int())
+
+
+RESCALED, PLAIN, REASSIGNED, WILD = "Rescaled", "Conley-Taber", "Randomisation", "Wild"
+
+
+@pytest.mark.parametrize(
+    ("n_treated", "n_clusters", "rows", "methods"),
+    [
+        (2, 30, 4, (PLAIN, REASSIGNED, REASSIGNED)),
+        (2, 30, 3, (RESCALED,) * 3),
+        (2, 30, 1, (RESCALED,) * 3),
+        (3, 10, 4, (REASSIGNED,) * 3),
+        (3, 10, 1, (RESCALED,) * 3),
+        (5, 30, 3, (REASSIGNED, REASSIGNED, WILD)),
+        (5, 30, 1, (WILD,) * 3),
+    ],
+)
+def test_the_advice_allows_for_small_treated_clusters(n_treated, n_clusters, rows, methods):
+    data = leads(0, n_treated, rows)
+    diagnosis = with_dummies(data[data["g"] < n_clusters]).diagnose("d1")
+    for null, method in zip(("d1 = 0", "d1 + d2 = 0", "d1 = 0, d2 = 0"), methods, strict=True):
+        assert diagnosis.test(null, n_draws=99).method.startswith(method)
 
 
 @pytest.mark.slow

@@ -323,7 +323,8 @@ def conley_taber(m, rescale=False):
     placebos = np.abs(r / w @ path)
     if rescale:  # The factors are checked against known variances in the toolbox's tests.
         resid = (cells.w * m.resid).groupby([m.g, m.t]).sum().unstack().to_numpy()
-        placebos = placebos * rescaling(path[None], resid / w, w, w, np.array([0]))[0]
+        none = np.empty((0, 1, len(path)))
+        placebos = placebos * rescaling(path[None], resid / w, w, w, np.array([0]), none)[0]
     return np.mean(placebos >= placebos[0] * (1 - 1e-9))
 
 

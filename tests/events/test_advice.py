@@ -30,15 +30,39 @@ def test_a_tiny_cohort_is_given_the_variance_of_all_the_changes(size):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spread", [0, 1e-7])
 @pytest.mark.parametrize(("size", "noise"), [(0.25, (1 + 100 / 0.25) / (1 + 100)), (4, 1)])
-def test_a_cluster_of_a_size_that_no_other_has_gets_the_cautious_noise(size, noise, seed):
+def test_a_cluster_of_a_size_that_no_other_has_gets_the_cautious_noise(size, noise, spread, seed):
     """The others cannot tell A from B: a small one's noise is B / size, and a large one's A."""
     data = panel(seed, cohorts={4: 1}, n=15)
     wide = data.pivot(index="g", columns="t", values="y")
     controls = (wide[6] - wide[3])[data.groupby("g")["first"].first() == 0]
-    data["people"] = np.where(data["first"] > 0, size, 1)
+    data["people"] = np.where(data["first"] > 0, size, 1 + spread * (data["g"] % 3 - 1))
     fit = study(data, "y ~ 1", weights="people").fit("CR2-pooled")
     assert fit.effects.std_err[2] ** 2 == approx(controls.var() * (noise + 1 / 14))
+
+
+@pytest.mark.parametrize("shock", [0.05, 1, 20])
+def test_clusters_of_many_sizes_show_a_lone_ones_noise(shock):
+    data, rng = panel(cohorts={4: 1}, n=2000), np.random.default_rng(0)
+    people = np.where(
+        data["first"] > 0, 0.25, np.geomspace(0.1, 10, 2000)[data["g"].factorize()[0]]
+    )
+    data = data.assign(people=people, y=rng.normal(size=len(data)) * np.sqrt(shock + 1 / people))
+    fit = study(data, "y ~ 1", weights="people").fit("CR2-pooled")
+    assert fit.effects.std_err[2] ** 2 == approx(2 * (shock + 4), rel=0.15)
+
+
+def test_the_mean_effect_on_one_cluster_has_a_conley_taber_test():
+    data = panel(cohorts={4: 1}, n=25)
+    wide = data.pivot(index="g", columns="t", values="y")
+    change = wide.loc[:, 4:].mean(axis=1) - wide[3]
+    treated = data.groupby("g")["first"].first() > 0
+    value = change[treated].mean() - change[~treated].mean() - change[~treated].std()
+    change -= treated * value
+    distance = (change - change.mean()).abs()
+    test = study(data, "y ~ 1").fit().cluster_test(f"att = {value}", "conley-taber")
+    assert test.pvalue == approx(np.mean(distance >= distance[treated].item()))
 
 
 @pytest.mark.parametrize("size", [0.25, 1, 4])
@@ -59,12 +83,11 @@ def with_treated_of_size(size, **shape):
     return study(data.assign(people=np.where(data["first"] > 0, size, 1)), weights="people").fit()
 
 
-@pytest.mark.parametrize(("each", "instead"), [(1, "Sup-t"), (4, "Wild")])
+@pytest.mark.parametrize(("each", "instead"), [(1, "Sup-t"), (2, "Sup-t"), (4, "Wild")])
 def test_dates_are_not_reassigned_from_small_clusters_to_large_ones(each, instead):
     shape = {"cohorts": dict.fromkeys((3, 4, 5), each), "n": 24}
-    assert instead in with_treated_of_size(0.5, **shape).pretrend_test(n_draws=99).method
-    for size in (0.8, 2):
-        assert "reassigning" in with_treated_of_size(size, **shape).pretrend_test(n_draws=99).method
+    for size, method in (0.5, instead), (0.8, instead), (0.95, "reassigning"), (2, "reassigning"):
+        assert method in with_treated_of_size(size, **shape).pretrend_test(n_draws=99).method
 
 
 def test_the_sup_t_test_is_the_chance_of_a_larger_normal_statistic():

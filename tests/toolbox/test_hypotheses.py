@@ -241,7 +241,7 @@ def test_a_result_prints_and_pickles_without_the_data():
         (lambda r: r.cluster_test("w", "ibragimov-muller"), "Did you mean 'ibragimov-mueller'"),
         (lambda r: r.cluster_test("w", "donald-lang", n_boot=9), "takes no options"),
         (lambda r: r.cluster_test("w", "donald-lang"), "fixed effects leave none"),
-        (lambda r: r.cluster_test("w + x", "conley-taber"), "one policy variable"),
+        (lambda r: r.cluster_test("w + x", "conley-taber"), "one value of"),
     ],
 )
 def test_refusals(call, message):

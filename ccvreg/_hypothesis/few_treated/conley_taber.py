@@ -41,15 +41,9 @@ def conley_taber(
 
     Several estimates share the assignments, and their standardised squares are summed.
     """
-    within, parts = Within(sums), _each(hypothesis)
-    tables = [panel(sums, within, part, sizes) for part in parts]
-    weights = tables[0].weights
-    if not all(np.array_equal(each.weights, weights) for each in tables[1:]):
-        raise NotApplicableError(
-            "A joint Conley-Taber test needs regressors that are set in the same periods. Test "
-            "each on its own, or use randomization_test()."
-        )
-    treated, pool = _treated_and_pool(np.any([each.paths for each in tables], axis=0), weights)
+    within = Within(sums)
+    tables = panel(sums, within, hypothesis, sizes)
+    treated, pool = _treated_and_pool(tables)
     controls = np.setdiff1d(pool, treated)
     enumerated = len(treated) < 20 and math.perm(len(pool), len(treated)) <= n_boot
     if enumerated:
@@ -61,8 +55,8 @@ def conley_taber(
             deck = np.tile(np.arange(len(pool)), (run.stop - run.start, 1))
             runs.append(generator.permuted(deck, axis=1)[:, : len(treated)].copy())
         picks, how = np.vstack(runs), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
-    drawn = [_draws(each, treated, pool, picks, rescale) for each in tables]
-    for part, (scale, _) in zip(parts, drawn, strict=True):
+    drawn = [_draws(tables, i, treated, pool, picks, rescale) for i in range(len(tables.paths))]
+    for part, (scale, _) in zip(_each(hypothesis), drawn, strict=True):
         require_variation(sums, scale, part)
 
     has_sample = enumerated and bool(np.isin(treated, pool).all())
@@ -91,10 +85,10 @@ def _each(hypothesis: Hypothesis | Joint) -> list[Hypothesis]:
     return [Hypothesis(hypothesis.label, row, 0, gap) for row, gap in rows]
 
 
-def _treated_and_pool(on_path: Array, weights: Array) -> tuple[Array, Array]:
+def _treated_and_pool(tables: Panel) -> tuple[Array, Array]:
     """Return the clusters that have a path, and those that are seen in all the paths' periods."""
-    treated = np.flatnonzero(on_path.any(axis=1))
-    pool = np.flatnonzero((weights > 0)[:, on_path.any(axis=0)].all(axis=1))
+    treated = np.flatnonzero(tables.paths.any(axis=(0, 2)))
+    pool = np.flatnonzero((tables.weights > 0)[:, tables.paths.any(axis=(0, 1))].all(axis=1))
     if (n_controls := len(np.setdiff1d(pool, treated))) < max(len(treated), 2):
         raise NotApplicableError(
             f"The Conley-Taber test is for few treated clusters and many controls, but there are "
@@ -110,13 +104,13 @@ def _treated_and_pool(on_path: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _draws(
-    tables: Panel, treated: Array, pool: Array, picks: Array, rescale: bool
+    tables: Panel, i: int, treated: Array, pool: Array, picks: Array, rescale: bool
 ) -> tuple[float, Array]:
-    """Return the spread of one estimate's errors, and those errors [2, B]: at no gap, and per gap.
+    """Return the spread of estimate `i`'s errors, and those errors [2, B]: at no gap, and per gap.
 
     `picks` [B, treated] say which of the `pool` takes each path.
     """
-    paths, resid, per_gap, weights, sizes = tables
+    paths, per_gap, resid = tables.paths[i], tables.per_gap[i], tables.resid
     own = paths[treated].any(axis=1)
     seen, treated, picks = np.union1d(pool, treated), treated[own], picks[:, own]
     paths = paths[treated] / np.vdot(paths, per_gap)
@@ -124,7 +118,8 @@ def _draws(
     scale = float(np.sqrt((terms[0] ** 2).mean(axis=1).sum()))
     if rescale:
         where = np.searchsorted(seen, treated)
-        factors = rescaling(paths, resid[seen], weights[seen], sizes[seen], where)
+        weights, sizes = tables.weights[seen], tables.sizes[seen]
+        factors = rescaling(paths, resid[seen], weights, sizes, where, tables.fitted[:, own])
         terms *= factors[:, np.isin(seen, pool)]
     return scale, terms[:, np.arange(len(treated)), picks].sum(axis=2)
 

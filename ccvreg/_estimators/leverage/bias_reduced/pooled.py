@@ -17,13 +17,12 @@ from ccvreg._arrays.matrices import outer_sum, square_root
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.leverage.bias_reduced.cr2 import CR2, cr2
-from ccvreg._estimators.noise_by_size import RATIOS, log_likelihood
+from ccvreg._estimators.noise_by_size import RATIOS, cautious, log_likelihood
 from ccvreg._notes import counted
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
 
 _FEW = 2
-_TIED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -122,13 +121,9 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, Array]:
     of_mean = group_sum(scales[:, donors].T, cohort, cohort.max() + 1, share**2).T[:, cohort]
     variances = np.maximum(scales[:, donors] * (1 - 2 * share) + of_mean, 1e-6 * of_mean)
     squares = (errors**2).sum(axis=1) / (seen.sum(axis=1) - 1)
-    likelihood = log_likelihood(squares, variances) / len(squares)
-    # Donors of one size fit every ratio alike. Each piece then gets the largest of its scales.
-    best = np.flatnonzero(likelihood > likelihood.max() - _TIED)
-    level = variances[best].mean(axis=1, keepdims=True)
-    scale = (scales[best] / level).max(axis=0) * level[0]
+    best, scale = _scales(squares, variances, scales, seen.shape[1] - 1)
 
-    errors, seen = errors / np.sqrt(variances[best[0], :, None]), 1.0 * seen
+    errors, seen = errors / np.sqrt(variances[best, :, None]), 1.0 * seen
     pairs, own = seen.T @ seen, (errors**2).T @ seen
     apart = (own + own.T - 2 * errors.T @ errors) / np.maximum(pairs, 1)  # E (e_s - e_t)².
     apart[pairs == 0] = apart.max()
@@ -139,6 +134,20 @@ def _noise(sums: Sums, found: Pieces) -> tuple[Array, Array, float, Array]:
     # A mean of fewer rows than any donor's has fatter tails, in proportion to its variance.
     kurtosis = 3 + excess * np.maximum(scale / scale[donors].max(), 1)
     return square_root(-centring @ apart @ centring / 2), scale, float(df), kurtosis
+
+
+def _scales(squares: Array, variances: Array, scales: Array, n_changes: int) -> tuple[int, Array]:
+    """Return the likeliest ratio of A to B, and each piece's cautious scale [P] in its units.
+
+    For each ratio, the donors' mean `squares` [D] have `variances` [R, D], and the pieces have
+    `scales` [R, P]. A square is the mean of at most `n_changes` independent ones.
+    """
+    likelihood, relative = log_likelihood(squares, variances), squares / variances
+    best, level = int(likelihood.argmax()), np.maximum(relative.mean(axis=1), 1e-300)
+    # A mean over periods is worth as many squares as its steadiness shows.
+    worth = np.clip(2 / max(np.var(relative[best] / level[best]), 1e-300), 1, n_changes)
+    implied = scales.T * (level / level[best])
+    return best, implied[np.arange(len(implied)), cautious(worth * likelihood, implied)]
 
 
 def _test_df(
