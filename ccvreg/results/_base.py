@@ -315,7 +315,7 @@ class InferenceMixin(LikelihoodModelResults):
         Parameters
         ----------
         hypothesis : str or array_like
-            As for `t_test`. Conley-Taber and Ferman-Pinto also test several coefficients at once.
+            As for `t_test`. Conley-Taber and Ferman-Pinto also test several at once.
         method : {"percentile-t", "ibragimov-mueller", "donald-lang", "conley-taber"}
             Or ``"ferman-pinto"`` or ``"minimum-distance"``. See ``docs/toolbox.md``.
         **options
