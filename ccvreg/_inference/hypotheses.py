@@ -29,7 +29,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
             f"Could not read {hypothesis!r} as a hypothesis about the coefficients "
             f"{listing(names, 12)}: {str(error).splitlines()[0]}.{hint}"
         ) from error
-    return parsed.coefs, parsed.constants.ravel()
+    return parsed.coefs, parsed.constants.ravel() + 0.0  # patsy can give -0.
 
 
 def read(hypothesis: Any, fit: Regression) -> Hypothesis | Joint:

@@ -250,6 +250,11 @@ def test_refusals(call, message):
         call(result)
 
 
+def test_a_mean_of_coefficients_is_printed_with_a_plain_zero():
+    test = Case(panel(), "pooled", False).fit().wild_bootstrap_test("(w + x) / 2")
+    assert "0.5 * w + 0.5 * x = 0\n" in str(test)
+
+
 def test_a_clustered_error_of_zero_is_refused():
     with pytest.raises(ccvreg.NotApplicableError, match="standard error is zero"):
         ccvreg.ols("y ~ w | g", policy_panel([3]), groups="g").fit().wild_bootstrap_test("w")
