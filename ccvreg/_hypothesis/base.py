@@ -101,10 +101,11 @@ def require_clusters_for(joint: Joint, n_clusters: int) -> None:
         )
 
 
-def require_variation(sums: Sums, error: float, hypothesis: Hypothesis) -> None:
-    """Refuse a standard error that is only rounding error beside the robust one."""
-    loading = hypothesis.contrast @ sums.fit.basis
-    if not error**2 > 1e-16 * abs(loading @ sums.row_meat @ loading):
+def require_variation(sums: Sums, errors: float | Array, hypothesis: Hypothesis | Joint) -> None:
+    """Refuse if a restriction's standard error is only rounding error beside the robust one."""
+    loadings = hypothesis.matrix @ sums.fit.basis
+    robust = ((loadings @ sums.row_meat) * loadings).sum(axis=1)
+    if not np.all(errors**2 > 1e-16 * np.abs(robust)):
         raise NotApplicableError(
             f"{hypothesis.label} cannot be tested: the clusters do not differ in "
             "anything that bears on it, so its clustered standard error is zero."

@@ -43,8 +43,7 @@ def conley_taber(
     """
     within = Within(sums)
     tables = panel(sums, within, hypothesis, sizes)
-    treated, pool = _treated_and_pool(tables)
-    controls = np.setdiff1d(pool, treated)
+    treated, controls, pool = _roles(tables)
     enumerated = len(treated) < 20 and math.perm(len(pool), len(treated)) <= n_boot
     if enumerated:
         picks = np.array(list(itertools.permutations(range(len(pool)), len(treated))))
@@ -56,8 +55,7 @@ def conley_taber(
             runs.append(generator.permuted(deck, axis=1)[:, : len(treated)].copy())
         picks, how = np.vstack(runs), f"{n_boot:,} assignments, {options.describe_seed(rng)}"
     drawn = [_draws(tables, i, treated, pool, picks, rescale) for i in range(len(tables.paths))]
-    for part, (scale, _) in zip(_each(hypothesis), drawn, strict=True):
-        require_variation(sums, scale, part)
+    require_variation(sums, np.array([scale for scale, _ in drawn]), hypothesis)
 
     has_sample = enumerated and bool(np.isin(treated, pool).all())
     has_sample &= not rescale or len(treated) == 1  # Rescaling several moves the sample's own.
@@ -78,21 +76,15 @@ def conley_taber(
     return hypothesis.result(method, 1, reference, notes, n_draws=len(picks))
 
 
-def _each(hypothesis: Hypothesis | Joint) -> list[Hypothesis]:
-    if isinstance(hypothesis, Hypothesis):
-        return [hypothesis]
-    rows = zip(hypothesis.matrix, hypothesis.gaps, strict=True)
-    return [Hypothesis(hypothesis.label, row, 0, gap) for row, gap in rows]
-
-
-def _treated_and_pool(tables: Panel) -> tuple[Array, Array]:
-    """Return the clusters that have a path, and those that are seen in all the paths' periods."""
+def _roles(tables: Panel) -> tuple[Array, Array, Array]:
+    """Return the treated clusters, the controls, and the pool: all seen in the paths' periods."""
     treated = np.flatnonzero(tables.paths.any(axis=(0, 2)))
     pool = np.flatnonzero((tables.weights > 0)[:, tables.paths.any(axis=(0, 1))].all(axis=1))
-    if (n_controls := len(np.setdiff1d(pool, treated))) < max(len(treated), 2):
+    controls = np.setdiff1d(pool, treated)
+    if len(controls) < max(len(treated), 2):
         raise NotApplicableError(
             f"The Conley-Taber test is for few treated clusters and many controls, but there are "
-            f"{len(treated):,} treated and {n_controls:,} controls seen in all their periods. "
+            f"{len(treated):,} treated and {len(controls):,} controls seen in all their periods. "
             "Use wild_bootstrap_test()."
         )
     if len(treated) * len(pool) > MAX_PAIRS:
@@ -100,7 +92,7 @@ def _treated_and_pool(tables: Panel) -> tuple[Array, Array]:
             f"The Conley-Taber test takes at most {MAX_PAIRS:,} pairs of a treated and another "
             f"cluster. With {len(treated):,} treated clusters, t_test() is reliable."
         )
-    return treated, pool
+    return treated, controls, pool
 
 
 def _draws(

@@ -60,7 +60,6 @@ def _own_noise(paths: Array, fitted: Array, resid: Array, by_size: Array) -> Arr
 
     A panel shows that in the cluster's variation over time, apart from its level, the path and
     whatever else is `fitted` to the treated alone.
-
     """
     squares, df = np.zeros((len(paths), len(resid))), np.zeros((len(paths), 1))
     for i, path in enumerate(paths):
