@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -124,7 +124,7 @@ class Facts:
     @property
     def involves_own_effect(self) -> bool:
         sums = self.sums
-        return bool(sums.clusters.has_dummies and Within(sums).incidental(self.matrix).any())
+        return bool(sums.some_clusters.has_dummies and Within(sums).incidental(self.matrix).any())
 
     @cached_property
     def precision(self) -> Precision:
@@ -150,10 +150,10 @@ class Facts:
         """The estimate's skewness, if it compares the clusters' means."""
         if len(self.matrix) > 1 or (totals := residual_totals(self.sums)) is None:
             return 0
-        clusters, loading = self.sums.clusters, self.matrix[0] @ self.sums.fit.basis
+        clusters, loading = self.sums.some_clusters, self.matrix[0] @ self.sums.fit.basis
         loadings = clusters.x_total @ loading
-        between = loadings**2 @ (1 / clusters.weight_sum) > 0.5 * loading @ loading
-        return _skewness(totals / clusters.weight_sum, loadings) if between else 0
+        between = loadings**2 @ (clusters.times / clusters.weight_sum) > 0.5 * loading @ loading
+        return _skewness(totals / clusters.weight_sum, loadings, clusters.times) if between else 0
 
     @cached_property
     def rare_arm(self) -> int | None:
@@ -174,7 +174,7 @@ class Facts:
         # Where weights are precisions, it is Pearson's residuals that are drawn alike.
         root = np.sqrt(weights) if sums.family.iterated else 1
         loadings = rows.x @ (self.matrix[0] @ sums.fit.basis) * weights
-        return _skewness(rows.resid * root, loadings / root)
+        return _skewness(rows.resid * root, loadings / root, np.ones(len(loadings)))
 
     @property
     def is_policy(self) -> bool:
@@ -182,19 +182,19 @@ class Facts:
 
         The guards ask for more evidence, which a short panel with few adopters cannot give.
         """
-        if (paths := self._scheme(list(self.sums.main_columns))) is None:
+        if (paths := self._scheme(list(self.sums.main_columns), self.sums.subsample)) is None:
             return False
         steps = np.diff(paths.table[..., 0], axis=1)
         few = np.count_nonzero(steps[paths.given].any(axis=1)) <= trust.FEW_TREATED
         return bool(few or steps.min() >= 0 or steps.max() <= 0)
 
-    def _scheme(self, columns: list[int]) -> Scheme | None:
+    def _scheme(self, columns: list[int], rows: Any = None) -> Scheme | None:
         def find() -> Scheme | None:
             with suppress(InputError):
-                return find_scheme(self.sums.as_rows, columns, only_clusters=True)
+                return find_scheme(rows or self.sums.as_rows, columns, only_clusters=True)
             return None
 
-        return self.analysis.kept((find_scheme, *columns), find)
+        return self.analysis.kept((find_scheme, rows is None, *columns), find)
 
     @cached_property
     def scheme(self) -> Scheme | None:
@@ -253,7 +253,7 @@ class Facts:
         return self.estimate("CCV-BC").fell_back_because
 
 
-def _skewness(resid: Array, loadings: Array) -> float:
+def _skewness(resid: Array, loadings: Array, times: Array) -> float:
     """Return the size of that of Σ loading · error, if errors are drawn like `resid`."""
-    shape = [np.sum(v**3) / max(np.sum(v**2), 1e-200) ** 1.5 for v in (resid, loadings)]
-    return float(abs(shape[0] * shape[1]) * len(resid) ** 0.5)
+    shape = [times @ v**3 / max(times @ v**2, 1e-200) ** 1.5 for v in (resid, loadings)]
+    return float(abs(shape[0] * shape[1]) * times.sum() ** 0.5)

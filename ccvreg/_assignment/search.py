@@ -42,12 +42,24 @@ def assignment_of(sums: Sums, matrix: Array, quick: bool = False) -> Assignment:
     If `quick`, each goes by its own values, and not also by what the other terms show.
     """
     try:
-        rows = sums.as_designed.as_rows
+        rows = sums.as_designed.to_search
     except NotApplicableError:
         return ROWS
     if sums.fits_exactly:
         return ROWS
     columns = np.flatnonzero(sums.as_assigned(matrix).any(axis=0)).tolist()
+    found = _in_rows(rows, columns, quick)
+    if not (found.redraw and sums.subsample):
+        return found
+    if not found.is_shared:  # The clusters allow for it, so their t test will do.
+        return replace(found, redraw=None)
+    try:  # It must be drawn again for all the rows, or not at all.
+        return _in_rows(sums.as_designed.as_rows, columns, quick)
+    except NotApplicableError:
+        return found
+
+
+def _in_rows(rows: RowSums, columns: Sequence[int], quick: bool) -> Assignment:
     if quick:
         return joined([own_assignment(rows, j) for j in columns])
     return joined([once(rows, j, partial(_of_column, rows, j)) for j in columns])
@@ -56,7 +68,7 @@ def assignment_of(sums: Sums, matrix: Array, quick: bool = False) -> Assignment:
 def shows_at_a_glance(sums: Sums, matrix: Array) -> bool:
     """Tell whether a sample of the rows shows a level that sets the regressors of `matrix`."""
     try:
-        rows = sums.as_designed.as_rows
+        rows = sums.as_designed.to_search
     except NotApplicableError:
         return False
     some, own = sample_rows(len(rows.rows.resid)), {each.name for each in rows.rows.groups}

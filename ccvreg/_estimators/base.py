@@ -215,7 +215,7 @@ class Estimator(Method):
 
 
 def by_cluster(sums: Sums, given: Mapping[str, Any]) -> list[Units]:
-    return [Units("cluster", groups, clusters=True) for groups in sums.score_rows.groups]
+    return [Units("cluster", groups, clusters=True) for groups in sums.cluster_groups]
 
 
 def by_period(sums: Sums, given: Mapping[str, Any]) -> list[Units]:

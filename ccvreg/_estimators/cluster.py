@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,8 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
-from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import compact, group_sum
 from ccvreg._arrays.matrices import repair_indefinite
 from ccvreg._assignment.base import Regressor
 from ccvreg._common import options
@@ -31,15 +28,12 @@ if TYPE_CHECKING:
 
 def multiway(sums: Sums, use_correction: bool, counts: Counts) -> Estimate:
     """Sum one-way covariances over every intersection of the cluster variables, with signs."""
-    fit, rows = sums.fit, sums.score_rows
+    fit = sums.fit
     n_params = counts.n_params if sums.family.row_scores else 1
     cov, largest = np.zeros((len(fit.params),) * 2), np.zeros(len(fit.params))
-    for depth, codes, size in _intersections(rows.groups):
-        scores = group_sum(rows.x, codes, size, rows.weighted_resid)
-        term = fit.sandwich(scores.T @ scores)
+    for depth, size, meat in sums.meats(counts):
+        term = fit.sandwich(meat)
         if use_correction:
-            if counts.kept is not None:
-                size = max(int(np.count_nonzero(np.bincount(codes[counts.kept]))), 2)
             term *= size / (size - 1) * (counts.n_rows - 1) / (counts.n_rows - n_params)
         cov += term if depth % 2 else -term
         largest = np.maximum(largest, np.diag(term))
@@ -49,21 +43,8 @@ def multiway(sums: Sums, use_correction: bool, counts: Counts) -> Estimate:
         if use_correction
         else "no small-sample factor"
     )
-    method = f"{len(rows.groups)}-way {'CR1' if use_correction else 'CR0'}, with {factor}."
+    method = f"{len(counts.clusters)}-way {'CR1' if use_correction else 'CR0'}, with {factor}."
     return Estimate(cov, min(counts.clusters.values()) - 1, method, notes)
-
-
-def _intersections(
-    groups: Sequence[Grouping], depth: int = 1, base: Array | None = None, base_size: int = 1
-) -> Iterator[tuple[int, Array, int]]:
-    """Yield each non-empty set of `groups` as its size, its cells' codes and their number."""
-    for position, grouping in enumerate(groups):
-        codes, size = grouping.codes, grouping.size
-        if base is not None:
-            codes, used = compact(base * size + codes, base_size * size)
-            size = len(used)
-        yield depth, codes, size
-        yield from _intersections(groups[position + 1 :], depth + 1, codes, size)
 
 
 def repaired(
@@ -119,8 +100,8 @@ def cluster(
 
 
 def _one_way(sums: Sums, use_correction: bool, counts: Counts) -> Estimate:
-    clusters, (size,) = sums.clusters, counts.clusters.values()
-    cov = sums.fit.sandwich(clusters.scores.T @ clusters.scores)
+    clusters, ((_, size, meat),) = sums.some_clusters, sums.meats(counts)
+    cov = sums.fit.sandwich(meat)
     n_params = counts.n_params if sums.family.row_scores else 1
     method = describe_cluster(use_correction, n_params)
     if not use_correction:
@@ -156,7 +137,7 @@ def cr1_factor(n_clusters: int, n_rows: int, n_params: int) -> float:
 @condition(trust.FEW, "8 of 16 villages, with unlike noise", threshold=40)
 def many_clusters(facts: Facts, least: int) -> bool:
     """There are this many effective clusters."""
-    return min(facts.sums.clusters.effective_size, facts.df + 2) >= least
+    return min(facts.sums.some_clusters.effective_size, facts.df + 2) >= least
 
 
 @condition(

@@ -69,9 +69,10 @@ def identified_treatment(sums: Sums, name: str) -> None:
     if sums.cells.fixed_effects and not sums.cells.varying.any():
         term = listing((sums.fit.names[j] for j in sums.treatment.main), 3)
         raise NotApplicableError(
-            f"The treatment is constant within every cluster of {sums.clusters.name}, and the "
-            f"model gives each a level of its own, so {term} is not identified. Drop any cluster "
-            "fixed effects and use cov_type='cluster', which needs several clusters in each arm."
+            f"The treatment is constant within every cluster of {sums.some_clusters.name}, and "
+            f"the model gives each a level of its own, so {term} is not identified. Drop any "
+            "cluster fixed effects and use cov_type='cluster', which needs several clusters in "
+            "each arm."
         )
 
 
@@ -92,7 +93,7 @@ def periods(sums: Sums, name: str) -> None:
 
 def hat_blocks(sums: Sums, name: str) -> None:
     """Need each cluster's block of the hat matrix. Sums give it unless effects cross clusters."""
-    if not sums.has_rows and len(sums.fit.absorbed) > sums.clusters.absorbed:
+    if not sums.has_rows and len(sums.fit.absorbed) > sums.some_clusters.absorbed:
         raise needs_rows("With absorbed effects that cross the clusters, this method")
 
 

@@ -50,17 +50,18 @@ class Precision:
 
 def _error_model(sums: Sums) -> tuple[float, float, Array, Array]:
     """Return `error_shares`, each cluster's mean weight, and the variance of all the scores."""
-    clusters, (own, shared) = sums.clusters, error_shares(sums)
+    clusters, (own, shared) = sums.some_clusters, error_shares(sums)
     totals, mean_weight = clusters.x_total, clusters.weight_sum / _sizes(sums)
     whole = np.eye(totals.shape[1]) * mean_weight[0]
     if np.ptp(mean_weight) > 1e-12 * mean_weight[0]:
-        whole = clusters.summed_grams(mean_weight)
-    return own, shared, mean_weight, own * whole + shared * totals.T @ totals
+        whole = clusters.summed_grams(mean_weight * clusters.times)
+    return own, shared, mean_weight, own * whole + (shared * clusters.times) * totals.T @ totals
 
 
 def precision(sums: Sums, contrasts: Array) -> Precision:
     """Measure the cluster variance of `contrasts` [q, K]."""
-    clusters, totals = sums.clusters, sums.clusters.x_total
+    clusters = sums.some_clusters
+    totals, times = clusters.x_total, clusters.times
     if (model := vars(clusters).get("_error_model")) is None:
         model = vars(clusters)["_error_model"] = _error_model(sums)
     own, shared, mean_weight, whole = model
@@ -72,10 +73,10 @@ def precision(sums: Sums, contrasts: Array) -> Precision:
         linked = own * mean_weight[:, None] * moved + shared * (totals @ loading)[:, None] * totals
         variance = linked @ loading
         left, right = np.hstack([moved, linked]), np.hstack([moved @ whole - linked, -moved])
-        diagonal, product = np.einsum("gr,gr->g", left, right), right.T @ left
-        trace = variance.sum() + diagonal.sum()
-        square = variance @ (variance + 2 * diagonal) + np.vdot(product, product.T)
-        total = variance.sum()
+        diagonal, product = np.einsum("gr,gr->g", left, right), right.T * times @ left
+        total = times @ variance
+        trace = total + times @ diagonal
+        square = times * variance @ (variance + 2 * diagonal) + np.vdot(product, product.T)
         informative = total > 0 and trace > 1e-6 * total
         biases.append(trace / total if informative else 0.0)
         noises.append(max(square / trace**2, 1 / clusters.size) if informative else 1.0)
@@ -95,29 +96,30 @@ def precision(sums: Sums, contrasts: Array) -> Precision:
 
 def residual_totals(sums: Sums) -> Array | None:
     """Return Σ ω û [G], if the regressors span a constant that is not each cluster's own."""
-    clusters = sums.clusters
-    one = clusters.x_total.sum(axis=0)
-    spanned = one @ one > (1 - 1e-8) * clusters.weight_sum.sum()
+    clusters = sums.some_clusters
+    one, weight = clusters.totals
+    spanned = one @ one > (1 - 1e-8) * weight
     return clusters.scores @ one if spanned and not clusters.has_effects else None
 
 
 def _sizes(sums: Sums) -> Array:
     """Count each cluster's rows. Where weights are precisions, a row counts by its own."""
-    clusters = sums.clusters
+    clusters = sums.some_clusters
     if not sums.family.iterated:
         return clusters.sizes
-    return clusters.weight_sum * (clusters.sizes.sum() / clusters.weight_sum.sum())
+    return clusters.weight_sum * (np.dot(*clusters.size_counts) / clusters.totals[1])
 
 
 def error_shares(sums: Sums) -> tuple[float, float]:
     """Return the shares of an error's variance that are a row's own, and its cluster's."""
-    clusters, totals = sums.clusters, residual_totals(sums)
-    variance, several = sums.ssr / clusters.weight_sum.sum(), _sizes(sums) > 1
+    clusters, totals = sums.some_clusters, residual_totals(sums)
+    variance, several = sums.ssr / clusters.totals[1], _sizes(sums) > 1
     if totals is None or not variance > 0 or not several.any():
         return 1.0, 0.0
     sizes, means = _sizes(sums)[several], (totals / clusters.weight_sum)[several]
     each = (sizes * means**2 / variance - 1) / (sizes - 1)
-    shared = float(np.clip(np.average(each, weights=np.sqrt(sizes - 1)), 0, 1))
+    weights = np.sqrt(sizes - 1) * clusters.times[several]
+    shared = float(np.clip(np.average(each, weights=weights), 0, 1))
     return 1 - shared, shared
 
 
@@ -130,7 +132,7 @@ def default_rate(sums: Sums, found: Precision, use_t: bool) -> float:
 
 def describe_precision(sums: Sums, found: Precision) -> str:
     """Say, as a noun phrase, how few clusters carry an estimate."""
-    clusters, alone = sums.clusters, [g for g in dict.fromkeys(found.alone) if g >= 0]
+    clusters, alone = sums.some_clusters, [g for g in dict.fromkeys(found.alone) if g >= 0]
     if alone and found.count == 1:
         label = str(clusters.labels[alone[0]]).removesuffix(".0")
         return f"one cluster ({clusters.name} = {label})"

@@ -7,12 +7,12 @@ of Σ ω x x' = I, the unit holds ℓ' Gram_g ℓ of the variance, and the sandw
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccvreg._arrays.kernels import arms_present, stable_order
+from ccvreg._arrays.kernels import arms_present
 from ccvreg._common.types import Array
 from ccvreg._estimators.base import Estimate, Units
 from ccvreg._notes import Note
@@ -91,7 +91,7 @@ def checked(sums: Sums, estimate: Estimate, partitions: Sequence[Units]) -> Esti
 def _cluster_dummies(sums: Sums, partitions: Sequence[Units]) -> set[int]:
     """Return the controls that act as the clusters' effects, which the estimators remark on."""
     clustered = len(sums.cluster_counts) == 1 and any(units.clusters for units in partitions)
-    if not (clustered and sums.clusters.has_dummies):
+    if not (clustered and sums.some_clusters.has_dummies):
         return set()
     between = ((sums.fit.basis @ sums.clusters.directions[0]) ** 2).sum(axis=1)
     mostly = between > 0.5 * sums.fit.lengths
@@ -101,29 +101,13 @@ def _cluster_dummies(sums: Sums, partitions: Sequence[Units]) -> set[int]:
 def _concentration(sums: Sums, units: Units, lengths: Array) -> _Concentration:
     loadings = sums.fit.basis.T / np.sqrt(np.where(lengths > 0, lengths, 1))
     heaviest, (share, missed) = np.zeros(len(lengths), np.intp), np.zeros((2, len(lengths)))
-    for unit, members in _heavy(sums, units):
-        root = sums.gram_root(members)
+    # A unit's leverage bounds its share of any coefficient.
+    for unit, root in sums.heavy(units.grouping, units.leverage, units.clusters):
         along = root @ loadings
         own = np.einsum("mk,mk->k", along, along)
         missed += np.einsum("mk,mk->k", root @ root.T @ along, along)
         heaviest[own > share], share = unit, np.maximum(own, share)
     return _Concentration(units, heaviest, share, missed)
-
-
-def _heavy(sums: Sums, units: Units) -> Iterator[tuple[int, Array]]:
-    """Yield the units whose leverage, which bounds any share, is too high, with their items."""
-    if units.grouping is None:
-        for row in np.flatnonzero((sums.leverage > units.leverage) & sums.single_rows):
-            yield int(row), np.array([row])
-        return
-    codes, size = units.grouping.codes, units.grouping.size
-    known = sums.cluster_leverage[units.grouping.name] if units.clusters else None
-    heavy = (np.bincount(codes, sums.leverage, size) if known is None else known) > units.leverage
-    if heavy.any():
-        members = np.flatnonzero(heavy[codes])
-        members = members[stable_order(codes[members], size)]
-        for each in np.split(members, np.flatnonzero(np.diff(codes[members])) + 1):
-            yield codes[each[0]], each
 
 
 def _notes(
@@ -158,7 +142,7 @@ def cluster_notes(sums: Sums) -> list[Note]:
     notes = [Note.of("few-clusters", every, name=name, count=count) for name, count in few]
     if len(sums.cluster_counts) != 1:
         return notes
-    clusters = sums.clusters
+    clusters = sums.some_clusters
     largest = int(clusters.sizes.argmax())
     share, label = clusters.sizes[largest] / sums.fit.n_rows, str(clusters.labels[largest])
     if share > 0.5 and clusters.size > 2:
@@ -178,13 +162,13 @@ def cluster_notes(sums: Sums) -> list[Note]:
 
 
 def _few_treated(sums: Sums) -> list[Note]:
-    arms, count, size = sums.treatment.arms, sums.arm_counts, sums.clusters.size
+    arms, count, size = sums.treatment.arms, sums.arm_counts, sums.some_clusters.size
     terms = [sums.fit.names[j] for j in sums.treatment.columns]
-    present = np.array([np.count_nonzero(column) for column in count.T])
+    present = (sums.arm_times @ (count > 0)).astype(int)
     if size > 2 and (present <= 2).any():
         seen = [f"{n} with {arm}" for arm, n in zip(arms, present, strict=True) if n <= 2]
         return [Note.of("few-treated", terms, count=size, seen=seen)]
-    mixed = np.count_nonzero(arms_present(count) > 1)
+    mixed = int(sums.arm_times @ (arms_present(count) > 1))
     if size > _FEW_CLUSTERS and 0 < mixed <= 2 and sums.cells.fixed_effects:
         return [Note.of("few-mixed", terms, mixed=mixed, count=size)]
     return []

@@ -89,7 +89,8 @@ class CcvregFit(_ResultsFit):
         lazy = getattr(self.results, "_fitted", None)
         if lazy is not None and hasattr(lazy, "signs") and lazy.outcome is not None:
             signs = dict(zip(lazy.sums.fit.names, lazy.signs.T, strict=True))
-            return Observations(lazy.outcome, lazy.sums.patterns.weight_sum, signs, self.weighted)
+            weights = lazy.sums.patterns.weight_sum if lazy.weight_sum is None else lazy.weight_sum
+            return Observations(lazy.outcome, weights, signs, self.weighted)
         results = getattr(self.results, "_base", self.results)
         sums = results._inference.analysis.sums.as_designed
         return _observations(results.model, sums.fit.names, sums.rows.exog)

@@ -57,10 +57,8 @@ def _about_clusters(inference: Inference, hurried: bool) -> list[Note]:
     level, term = assignment.move, analysis.subject(fit.names[units[0].argmax()])
     if not (sums.cluster_counts and (entry.uncorrected or inference.estimate.fell_back)):
         return []
-    if (
-        not level
-        and sums.cluster_leverage[sums.clusters.name].max() * sums.clusters.sizes[-1] < 0.02
-    ):
+    clusters = sums.some_clusters
+    if not level and sums.cluster_leverage[clusters.name].max() * clusters.sizes[-1] < 0.02:
         return []  # No cluster matters to any term, however its rows are correlated.
     units = [unit for unit in units if unit.argmax() not in inference.estimate.on_one_unit]
     each = {fit.names[unit.argmax()]: analysis.once(precision, unit) for unit in units}

@@ -26,16 +26,18 @@ def sample(sums: Sums, design_based: bool) -> str:
     """Describe the rows, clusters and absorbed effects, and for a design its arms."""
     counts = [f"{counted(n, 'cluster')} of {name}" for name, n in sums.cluster_counts.items()]
     text = counted(sums.fit.n_rows, "row") + (f" in {listing(counts)}" if counts else "")
-    if len(counts) == 1 and (lone := int((sums.clusters.sizes == 1).sum())):
-        text += f" ({counted(lone, 'singleton')})"
+    if len(counts) == 1:
+        sizes, times = sums.some_clusters.size_counts
+        lone = int(times @ (sizes == 1))
+        text += f" ({counted(lone, 'singleton')})" * bool(lone)
     if design_based and sums.dose:
         text += f". {sums.dose.description.removesuffix('.')}"
     elif design_based:
         with suppress(NotApplicableError):
             cells, several = sums.cells, len(sums.treatment.arms) > 2
-            lacking = int((~cells.mixed).sum())
+            lacking = int(cells.times @ ~cells.mixed)
             if lacking:
-                some = "each" if lacking == len(cells.mixed) else f"{lacking:,} of them"
+                some = "each" if not cells.mixed.any() else f"{lacking:,} of them"
                 text += f", {some} {'lacking an arm' if several else 'single-arm'}"
             else:
                 text += f", each with {'every arm' if several else 'both arms'}"

@@ -259,8 +259,8 @@ def _too_many_to_draw(inference: Inference) -> bool:
     sums = inference.analysis.sums
     if len(sums.cluster_counts) != 1:
         return False
-    if sums.clusters.size > _MANY_CLUSTERS:
-        return bool(sums.clusters.sizes[sums.clusters.size // 2] < LEAST_UNITS)
+    if sums.some_clusters.size > _MANY_CLUSTERS:
+        return bool(sums.subsample) or sums.some_clusters.median_size < LEAST_UNITS
     with suppress(NotApplicableError):
         return len(sums.fit.names) > 60 and refit_seconds(sums.cells) > _MOST_SECONDS
     return False

@@ -23,14 +23,14 @@ one answer whatever the ids and the order of the rows.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.kernels import compact, group_sum, stable_order
 from ccvreg._common.types import Array
 from ccvreg._design.arguments import Sampling, sampling
 from ccvreg._design.attributes import Attributes
@@ -45,6 +45,7 @@ from ccvreg._sums.rows import (
     Counts,
     Rows,
     count_all,
+    intersections,
     needs_argument,
     needs_rows,
     without_singletons,
@@ -75,6 +76,8 @@ class Sums(ABC):
     terms: Sequence[Term] = ()
     is_survey = False
     """Whether the user gave sampling strata, their sizes or a subpopulation."""
+    subsample: Any = None
+    """`RowSums` of some whole clusters, if those are so many that an engine finished the sums."""
 
     @property
     @abstractmethod
@@ -167,9 +170,53 @@ class Sums(ABC):
         dummies = many and self.clusters.has_dummies and not self.clusters.absorbed
         return without_singletons(self.counts, self.score_rows, self.single_rows, dummies)
 
+    def meats(self, counts: Counts) -> Iterator[tuple[int, int, Array]]:
+        """Yield Σ (a cluster's score)² [r, r] for each intersection of the cluster variables.
+
+        Before it come the number of those, and of its clusters among the rows that `counts` keep.
+        """
+        rows = self.score_rows
+        if len(rows.groups) == 1:
+            yield 1, min(counts.clusters.values()), self.clusters.scores.T @ self.clusters.scores
+            return
+        for depth, codes, size in intersections(rows.groups):
+            scores = group_sum(rows.x, codes, size, rows.weighted_resid)
+            if counts.kept is not None:
+                size = max(int(np.count_nonzero(np.bincount(codes[counts.kept]))), 2)
+            yield depth, size, scores.T @ scores
+
+    def count_lone(self, other_than: int) -> int:
+        """Count the rows that are alone in a level of an effect, unless it has so many levels."""
+        lone = np.zeros(len(self.score_rows.resid), bool)
+        for effect in (each for each in self.score_rows.absorbed if each.size != other_than):
+            lone |= (np.bincount(effect.codes) == 1)[effect.codes] & self.single_rows
+        return int(lone.sum())
+
     @abstractmethod
     def gram_root(self, members: Array) -> Array:
         """Return F [m, r], with m at most r, such that F'F is Σ ω x x' over some `score_rows`."""
+
+    @property
+    def cluster_groups(self) -> Sequence[Grouping]:
+        """The cluster variables, to pass to `heavy`."""
+        return self.score_rows.groups
+
+    def heavy(
+        self, units: Grouping | None, least: float, clusters: bool
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield the `units`, or else rows, whose leverage is over `least`, with `gram_root`."""
+        if units is None:
+            for row in np.flatnonzero((self.leverage > least) & self.single_rows):
+                yield int(row), self.gram_root(np.array([row]))
+            return
+        codes, size = units.codes, units.size
+        known = self.cluster_leverage[units.name] if clusters else None
+        heavy = (np.bincount(codes, self.leverage, size) if known is None else known) > least
+        if heavy.any():
+            members = np.flatnonzero(heavy[codes])
+            members = members[stable_order(codes[members], size)]
+            for each in np.split(members, np.flatnonzero(np.diff(codes[members])) + 1):
+                yield codes[each[0]], self.gram_root(each)
 
     @property
     def fits_exactly(self) -> bool:
@@ -184,6 +231,11 @@ class Sums(ABC):
     def clusters(self) -> ClusterSums: ...
 
     @property
+    def some_clusters(self) -> ClusterSums:
+        """`clusters`, or a weighted sample of very many. No error may be computed from it."""
+        return self.clusters
+
+    @property
     @abstractmethod
     def treatment(self) -> Treatment: ...
 
@@ -193,13 +245,28 @@ class Sums(ABC):
         """[G, A]. The units in each cell. Counting them is far cheaper than `cells`."""
 
     @property
+    def arm_times(self) -> Array:
+        """[G]. `CellSums.times`, to go with `arm_counts`."""
+        return self.clusters.times
+
+    @property
     @abstractmethod
-    def cells(self) -> CellSums: ...
+    def cells(self) -> CellSums:
+        """Of very many clusters, a few stand for all that have the same `arm_counts`.
+
+        Any sum that is quadratic in their influence is then that of all. One of counts alone must
+        be weighted by `CellSums.times`.
+        """
+
+    @property
+    def each_cell(self) -> CellSums:
+        """`cells` in which each cluster is itself, as splits and draws need."""
+        return self.cells
 
     @property
     def exact_cells(self) -> CellSums:
         """`cells` that refit more absorbed effects in splits and draws, at a cost."""
-        return self.cells
+        return self.each_cell
 
     @cached_property
     def dose(self) -> Dose | None:
@@ -272,6 +339,11 @@ class Sums(ABC):
     def as_rows(self) -> Any:
         """`RowSums` of the rows, or of stand-ins with the same cross-products in each pattern."""
         raise needs_rows("This method")
+
+    @property
+    def to_search(self) -> Any:
+        """`RowSums` in which to look for the design."""
+        return self.subsample or self.as_rows
 
     @property
     def rows(self) -> Rows:

@@ -42,6 +42,15 @@ class Tally:
     """[B]. Each block's cluster, if the blocks are strata."""
     centred: bool = False
     """Whether the treatment's residual sums to zero in each block, as under their fixed effects."""
+    alike: Array | None = None
+    """[B]. `CellSums.times`, if the blocks stand for many."""
+    fourth: tuple[Array, Array] | None = None
+    """Then, the sums over those of the products of two cells' scatter [B, A, A, T], and of the
+    fourth power of a block's influence [B, T]."""
+
+    @cached_property
+    def times(self) -> Array:
+        return np.ones(len(self.count)) if self.alike is None else self.alike
 
     @cached_property
     def sizes(self) -> Array:
@@ -198,6 +207,11 @@ class CellSums(ABC):
         raise needs_rows("method='resample'")
 
     @cached_property
+    def times(self) -> Array:
+        """[G]. The clusters with its `count` that each stands for. See `Sums.cells`."""
+        return np.ones(len(self.count))
+
+    @cached_property
     def sizes(self) -> Array:
         return self.count @ np.ones(self.count.shape[1], np.int64)
 
@@ -214,7 +228,7 @@ class CellSums(ABC):
     @cached_property
     def shares(self) -> Array:
         """[A]. Each arm's share of all units."""
-        return self.count.sum(axis=0) / self.sizes.sum()
+        return self.times @ self.count / (self.times @ self.sizes)
 
     @cached_property
     def means(self) -> Array:
@@ -244,5 +258,5 @@ class CellSums(ABC):
 
     def weight(self, clusters: Array) -> float:
         """Return π: the share of Σ size² that the clusters marked in `clusters` [G] hold."""
-        squares = self.sizes.astype(float) ** 2
+        squares = self.times * self.sizes.astype(float) ** 2
         return float(squares[clusters].sum() / squares.sum())

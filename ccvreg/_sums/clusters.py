@@ -37,6 +37,11 @@ def hides_dummies(
     return split_directions(totals, np.bincount(groups.codes, weights))[0].shape[1] >= groups.size
 
 
+def restores(levels: int, n_rows: int, most: int = QUICK_DUMMIES) -> bool:
+    """Tell whether effects with so many `levels` are small enough to be made columns again."""
+    return levels <= most and levels * n_rows <= _MAX_DUMMY_ENTRIES
+
+
 def restored_effects(
     clusters: ClusterSums, only_coarse: bool = False, most: int = QUICK_DUMMIES
 ) -> Array:
@@ -51,7 +56,7 @@ def restored_effects(
         if isinstance(e, Trend) or e.size != groups.size or not is_nested(e, groups)
     ]
     levels = sum(effect.size for effect in effects)
-    small = levels <= most and levels * clusters.sizes.sum() <= _MAX_DUMMY_ENTRIES
+    small = restores(levels, clusters.sizes.sum(), most)
     wanted = [e for e in effects if not only_coarse or is_nested(groups, e)]
     if wanted and small:
         columns = np.hstack([np.eye(e.size)[e.codes] * e.entries()[:, None] for e in wanted])
@@ -99,11 +104,32 @@ class ClusterSums(ABC):
     def size(self) -> int:
         return len(self.sizes)
 
+    @cached_property
+    def times(self) -> Array:
+        """[G]. The clusters that each stands for, which is 1 but in `Sums.some_clusters`."""
+        return np.ones(len(self.sizes))
+
+    @property
+    def size_counts(self) -> tuple[Array, Array]:
+        """The sizes in ascending order, and exactly how many clusters each item counts."""
+        return self.sizes, self.times
+
+    @property
+    def median_size(self) -> int:
+        sizes, times = self.size_counts
+        return int(sizes[np.searchsorted(np.cumsum(times), self.size // 2, side="right")])
+
     @property
     def effective_size(self) -> float:
         """The number of equal clusters that would be as informative as these."""
-        shares = self.sizes / self.sizes.sum()
-        return float(1 / (shares @ shares))
+        sizes, times = self.size_counts
+        shares = sizes / (sizes @ times)
+        return float(1 / (shares * times @ shares))
+
+    @property
+    def totals(self) -> tuple[Array, float]:
+        """Σ ω x [r] and Σ ω, over all the rows."""
+        return self.x_total.sum(axis=0), self.weight_sum.sum()
 
     @cached_property
     def weight_sum(self) -> Array:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, Trend, is_nested
+from ccvreg._arrays.kernels import compact
 from ccvreg._common.types import Array
 from ccvreg._sums.family import Regression
 from ccvreg.exceptions import NotApplicableError
@@ -32,6 +33,19 @@ class Rows:
     @cached_property
     def weighted_resid(self) -> Array:
         return self.resid if self.weights is None else self.resid * self.weights
+
+
+def intersections(
+    groups: Sequence[Grouping], depth: int = 1, base: Array | None = None, base_size: int = 1
+) -> Iterator[tuple[int, Array, int]]:
+    """Yield each non-empty set of `groups` as its size, its cells' codes and their number."""
+    for position, grouping in enumerate(groups):
+        codes, size = grouping.codes, grouping.size
+        if base is not None:
+            codes, used = compact(base * size + codes, base_size * size)
+            size = len(used)
+        yield depth, codes, size
+        yield from intersections(groups[position + 1 :], depth + 1, codes, size)
 
 
 def needs_argument(request: str, argument: str) -> NotApplicableError:

@@ -185,7 +185,7 @@ class LazyOLS:
         use_t: bool | None,
     ) -> LazyResults:
         analysis = self._analysis(roles, fractions)
-        if not roles.assignment:
+        if not (roles.assignment or analysis.sums.subsample):  # A sample has every column.
             analysis.given = partial(self._with_levels, analysis, roles, fractions)
         inference = analysis.start(cov_type, rest, use_t)
         return LazyResults(self, self._fits[roles], fractions, inference)
@@ -213,7 +213,7 @@ class LazyOLS:
     def _with_levels(self, own: Analysis, roles: Roles, fractions: Mapping[str, Any]) -> Analysis:
         """Scan again if the source has columns that may be levels of assignment."""
         if roles not in self._searched:
-            known = {each.name for each in self._fits[roles].sums.coarser}
+            known = {each.name for each in getattr(own.sums, "coarser", ())}
             self._searched[roles] = setting_columns(self._planned(roles), known)
         if found := self._searched[roles]:
             with suppress(NotApplicableError):  # They may make too many patterns.

@@ -20,7 +20,9 @@ from ccvreg._shell import saving, summary
 from ccvreg._shell.inference import Intervals
 from ccvreg._shell.inherited import InheritedMixin
 from ccvreg._sums.rows import needs_rows
+from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import NotApplicableError
+from ccvreg.lazy._diagnosis import LazyDiagnosis
 from ccvreg.lazy._reduce.fit import LazyFit
 
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
@@ -67,6 +69,11 @@ class _ArrayResults(InheritedMixin, Intervals):
     def _refit(self, inference: Inference) -> LazyResults:
         fitted, fractions = inference.analysis.fitted
         return LazyResults(self._outer.model, fitted, fractions, inference)
+
+    def diagnose(self, term: Any = None) -> Diagnosis:
+        return LazyDiagnosis(self, term)
+
+    diagnose.__doc__ = InheritedMixin.diagnose.__doc__
 
     def _f_test(self, draws: bool = True) -> tuple[float, float, str]:
         if self._inference.estimator.classical and self.df_model and self.ssr:

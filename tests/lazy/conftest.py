@@ -4,6 +4,9 @@ import pyarrow as pa
 import pytest
 from lazy.lazy_cases import survey
 
+from ccvreg.lazy._reduce import fit
+from ccvreg.lazy._sources.files import FileSource
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -36,3 +39,26 @@ def engine(request):
         return duckdb.from_arrow(table)
 
     return hand
+
+
+@pytest.fixture
+def few_are_many(monkeypatch):
+    """Leave over 100 clusters to the engine. List the fits that fetch their sums all the same."""
+    fetched, fetch = [], fit._by_pattern
+    monkeypatch.setattr("ccvreg.lazy._query.many.MANY", 100)
+    monkeypatch.setattr(fit, "_by_pattern", lambda *given: fetched.append(given) or fetch(*given))
+    return fetched
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """Record the number of rows in each of the engine's answers."""
+    sizes, collect = [], FileSource.collect
+
+    def record(*args):
+        table = collect(*args)
+        sizes.append(len(table))
+        return table
+
+    monkeypatch.setattr(FileSource, "collect", record)
+    return sizes

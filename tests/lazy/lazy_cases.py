@@ -273,3 +273,84 @@ def check_guard(name, data, engine):
     assert any(words in text for _, text in warned)
     assert warned == same
     assert_same(found, expected)
+
+
+def users(n=6000, n_users=900, seed=0):
+    """Sessions of users, who are unequal. `w` was assigned to users, and `v` to sessions."""
+    rng = np.random.default_rng(seed)
+    user = rng.choice(n_users, n, p=rng.dirichlet(np.full(n_users, 1.5)))
+    level, effect, before = rng.normal(size=(3, n_users))[:, user]
+    data = pd.DataFrame(
+        {
+            "user": user,
+            "name": [f"u{each}" for each in user],
+            "w": rng.integers(0, 2, n_users)[user],
+            "v": (rng.random(n) < rng.uniform(0.2, 0.8, n_users)[user]) * 1,
+            "arm": rng.choice(["a", "b", "c"], n),
+            "x": rng.normal(size=n) + 0.5 * level,
+            "before": before,
+            "day": rng.integers(0, 7, n),
+            "item": rng.integers(0, 300, n),
+            "country": user % 5,
+            "wt": rng.uniform(0.3, 3, n),
+        }
+    )
+    data["visit"] = 2 * user + data["day"] % 2
+    index = level + before + 0.3 * data["w"] + (0.4 + effect) * data["v"] + data["x"]
+    index += 0.1 * data["day"]
+    data["y"] = index + rng.normal(size=n) * (1 + data["v"])
+    data["bought"] = (index / 2 + rng.logistic(size=n) > 1) * 1
+    data["clicks"] = rng.poisson(np.exp(index / 4))
+    data["took"] = (data["w"] * (level > -0.5) + (level > 1.2) > 0) * 1
+    data["dose"] = data["v"] + 0.4 * before + 0.3 * data["y"] + rng.normal(size=n)
+    return data
+
+
+MANY = {
+    "by-user": ("y ~ w + x + before | day", {"groups": "name"}),
+    "by-row": ("y ~ v + x + C(day)", {}),
+    "alone": ("y ~ v", {}),
+    "user-effects": ("y ~ v + x | user + day", {}),
+    "no-intercept": ("y ~ 0 + v + x + before", {"fixed_effects": True}),
+    "finer-effects": ("y ~ v + x + w | day + visit", {}),
+    "crossing-effects": ("y ~ v + x | item", {}),
+    "weights": ("y ~ v * x | day", {"weights": "wt"}),
+    "arms": ("y ~ C(arm) + x", {"treatment": "arm"}),
+    "arms-effects": ("y ~ C(arm) + x | user", {"treatment": "arm"}),
+    "interacted-effects": ("y ~ v * x | user", {}),
+    "no-treatment": ("y ~ x + before", {}),
+    "collinear": ("y ~ v + x + I(2 * x + 1) | user", {}),
+    "combined": ("y ~ v + x | user^country", {"groups": "user^country"}),
+    "two-way": ("y ~ w + x | day", {"groups": ["user", "day"]}),
+    "two-large-ways": ("y ~ v + x | user", {"groups": ["user", "item"]}),
+    "no-clusters": ("y ~ v + x | user + day", {"groups": None}),
+    "trait": ("y ~ v + before", {}),
+    "coarser": ("y ~ v + x | country", {}),
+    "weights-effects": ("y ~ v + x | user + day", {"weights": "wt"}),
+}
+"""Models with users as the clusters. CCV-BC needs each cluster's own sums for the last three."""
+
+
+def check_many(name, source, fetched):
+    """Hold the errors and the advice to those in memory. `fetched` counts the tables by user."""
+    formula, design = MANY[name]
+    design = {"groups": "user", **design}
+    if design["groups"] in ("user", "name", "user^country"):
+        design |= {"cluster_fraction": 0.8, "unit_fraction": 0.5}
+    lazy, memory = ccvreg.lazy.ols(formula, source, **design), in_memory(formula, users(), **design)
+    for cov_type in ("nonrobust", "robust", "cluster", "CR0", "CA", "CCV-BC", "auto"):
+        try:
+            expected, warned = quiet_fit(memory, cov_type=cov_type)
+        except ccvreg.NotApplicableError:
+            continue
+        found, lazy_warned = quiet_fit(lazy, cov_type=cov_type)
+        assert found._inference.analysis.sums.subsample
+        assert (found.cov_type, lazy_warned) == (expected.cov_type, warned)
+        assert_same(found, expected)
+        by_t = expected.tidy()["method"] != "redraw"
+        assert_allclose(found.conf_int()[by_t], expected.conf_int()[by_t], rtol=1e-8, atol=1e-11)
+        for member in ("rsquared", "rsquared_within", "ssr", "df_model"):
+            assert_allclose(getattr(found, member), getattr(expected, member), rtol=1e-8)
+    assert found.summary(compare=False).verdict == expected.summary(compare=False).verdict
+    assert found.diagnose().reason in " ".join(str(found.diagnose()).split())
+    assert bool(fetched) == (name in list(MANY)[-3:])

@@ -15,7 +15,6 @@ from lazy.lazy_cases import assert_same, in_memory
 from numpy.testing import assert_allclose
 
 import ccvreg
-from ccvreg.lazy._sources.files import FileSource
 
 DESIGN = {"groups": "state", "cluster_fraction": 1}
 
@@ -112,20 +111,6 @@ def test_a_table_says_that_a_fit_is_weighted(data, parquet, tmp_path):
     )
     assert "Weighted" in expected
     assert str(ccvreg.table([found, sm.load(tmp_path / "saved")])) == expected
-
-
-@pytest.fixture
-def answers(monkeypatch):
-    """Record the number of rows in each of the engine's answers."""
-    sizes, collect = [], FileSource.collect
-
-    def record(*args):
-        table = collect(*args)
-        sizes.append(len(table))
-        return table
-
-    monkeypatch.setattr(FileSource, "collect", record)
-    return sizes
 
 
 def test_few_scans_with_small_answers(tmp_path, answers):

@@ -32,18 +32,20 @@ def fit_assignment(
     Return None if regressors that are constant within clusters leave no degrees of freedom.
     """
     shares = cells.count / cells.sizes[:, None]
-    unexplained = explain(shares, cells.cluster_regressors, cells.coarser, cells.sizes)[0][chosen]
+    units, times = cells.times * cells.sizes, cells.times[chosen]
+    unexplained = explain(shares, cells.cluster_regressors, cells.coarser, units)[0][chosen]
     shares, size = shares[chosen], cells.sizes[chosen].astype(float)
     regressors, coarser = cells.cluster_regressors[chosen], cells.coarser[chosen]
 
     # A share of N_m units has variance trace(spread) + noise_level / N_m. The first round weighs
     # clusters by size, and the second by the inverse of that.
-    noise_level = np.mean(np.einsum("ga,ga->g", shares, 1 - shares) * size / (size - 1))
+    each = np.einsum("ga,ga->g", shares, 1 - shares) * size / (size - 1)
+    noise_level = np.average(each, weights=times)
     weights = size
     for _ in range(2):
-        weights = weights / weights.sum()
+        weights = weights * times / (weights @ times)
         residuals, leverage = explain(shares, regressors, coarser, weights)
-        free = weights * (1 - leverage)
+        free = weights * (1 - leverage / times)
         if free.sum() < 1e-8:
             return None
         scaled = free / (size - 1)
@@ -53,7 +55,7 @@ def fit_assignment(
         spread = (vectors * np.maximum(values, 0)) @ vectors.T
         weights = 1 / np.maximum(np.trace(spread) + noise_level / size, 1e-100)
     # The chosen clusters' mean share may differ from that of all clusters.
-    gap = size @ unexplained / size.sum()
+    gap = units[chosen] @ unexplained / units[chosen].sum()
     short = np.clip(-values.sum() * free.sum() / max(np.trace(noise), 1e-300), 0, 1)
     fixed = may_be_fixed * short * noise / scaled.sum()
     return Assignment(shares - unexplained, spread + np.outer(gap, gap), fixed, weights)

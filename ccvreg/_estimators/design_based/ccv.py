@@ -48,7 +48,7 @@ def ccv(
     if cells.fixed_effects:
         return fixed_effects_ccv(cells, sampling.q)
     needs.two_arms(sums, "Without fixed effects, CCV")  # A fall-back comes first.
-    cells = cells if splits is None and n_splits is None else sums.exact_cells
+    cells = sums.each_cell if splits is None and n_splits is None else sums.exact_cells
     # Equation 14, but for the split term: the spread of the clusters' effects, and CR0.
     effects = outer_sum(cluster_effects(cells), cells.sizes)
     fixed = sampling.q * (1 - sampling.p) * effects + (1 - sampling.q) * cells.cr0

@@ -2,8 +2,6 @@
 
 from functools import wraps
 
-import numpy as np
-
 from ccvreg._design.arguments import Sampling
 from ccvreg._estimators import attributes, needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
@@ -52,7 +50,7 @@ def _for_arms(sums: Sums, sampling: Sampling) -> TreatmentVariance:
     if not tally.centred:
         return TreatmentVariance(pooled(sums.cells, sampling), _METHOD.format(what))
     parts = within_blocks(tally, sums.treatment.by_arm, sampling)
-    factor = _inflation(sums, len(tally.count), tally.sizes.sum())
+    factor = _inflation(sums, int(tally.times.sum()), int(tally.times @ tally.sizes))
     return _of(parts, sampling, factor, what or " for fixed effects")
 
 
@@ -74,12 +72,9 @@ def _of(parts: Parts, sampling: Sampling, factor: float, what: str) -> Treatment
 
 def _inflation(sums: Sums, n_effects: int, n_units: int) -> float:
     """Undo what fitting controls takes from the residuals. A singleton level takes nothing."""
-    fit, lone = sums.fit, np.zeros(len(sums.score_rows.resid), bool)
-    others = [effect for effect in sums.score_rows.absorbed if effect.size != n_effects]
-    for effect in others:
-        lone |= (np.bincount(effect.codes) == 1)[effect.codes] & sums.single_rows
+    fit, lone = sums.fit, sums.count_lone(n_effects)
     n_params = fit.n_rows - fit.df_resid
-    controls = max(n_params - n_effects - len(sums.covered) - lone.sum(), 0)
+    controls = max(n_params - n_effects - len(sums.covered) - lone, 0)
     # A control takes more from assignment units, but only if it is constant within them.
     of_units = min(controls / max(n_units - n_params, 1), _MOST_OF_UNITS)
     return float(1 + max(controls / fit.df_resid, of_units))

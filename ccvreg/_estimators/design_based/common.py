@@ -115,12 +115,12 @@ def conventional_variances(sums: Sums) -> tuple[Array, Array]:
 
 def _own_rule(sums: Sums) -> str:
     """Say what a published estimator was given that the paper does not treat."""
-    cells, weights = sums.cells, sums.clusters.weight_sum
-    n_params = sums.fit.n_rows - sums.fit.df_resid - cells.fixed_effects * (len(weights) - 1)
+    cells, clusters = sums.cells, sums.some_clusters
+    n_params = sums.fit.n_rows - sums.fit.df_resid - cells.fixed_effects * (clusters.size - 1)
     beyond = {
         "controls": n_params > cells.count.shape[1],
         "weights" if sums.family.least_squares else "this kind of model": not np.array_equal(
-            weights, sums.clusters.sizes
+            clusters.weight_sum, clusters.sizes
         ),
         "assignment units": sums.assignment is not None,
         "several arms": cells.count.shape[1] > 2,
@@ -144,7 +144,7 @@ def fixed_effects_ccv(cells: CellSums, q: float) -> TreatmentVariance:
 
     With several arms, λ is the largest over pairs of arms.
     """
-    if cells.varying.sum() < 2:
+    if cells.times @ cells.varying < 2:
         raise UseCluster("the treatment varies within only one cluster")
     shares = cells.count / cells.sizes[:, None]
     evenness = 1.0
@@ -152,7 +152,8 @@ def fixed_effects_ccv(cells: CellSums, q: float) -> TreatmentVariance:
         own, others = shares[:, [arm]], shares[:, :arm]
         # With two arms, h is the variance of the treatment within a cluster.
         h = own * others / np.maximum(own + others, 1e-300)
-        ratios = h.mean(axis=0) ** 2 / np.maximum((h**2).mean(axis=0), 1e-300)
+        mean, square = (np.average(each, 0, cells.times) for each in (h, h**2))
+        ratios = mean**2 / np.maximum(square, 1e-300)
         evenness = min(evenness, float(ratios.min()))
     weight = 1 - q * evenness
     return TreatmentVariance(

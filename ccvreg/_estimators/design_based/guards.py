@@ -46,6 +46,7 @@ def inspect(sums: Sums, stratified: bool = False) -> list[Finding]:
 
     If `stratified`, what the assignment strata account for is no finding.
     """
+    sums = sums.subsample or sums
     found = _FOUND.setdefault(sums.cells, {})
     if stratified not in found:
         found[stratified] = _inspect(sums, stratified)

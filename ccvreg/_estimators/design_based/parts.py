@@ -26,6 +26,8 @@ class Parts:
     """The variance if few of the population's clusters were sampled."""
     shares: Array
     """[G]. Each cluster's weight in the estimate."""
+    times: Array | float = 1.0
+    """[G]. The clusters that each stands for."""
 
     def variance(self, q: float) -> Array:
         return q * (self.noise + self.assigned) + (1 - q) * self.clusters
@@ -35,10 +37,10 @@ class Parts:
         total = np.maximum(np.diag(self.variance(q)), 1e-300)
         noise, clusters = np.maximum(np.diag(self.noise), 1e-300), np.diag(self.clusters)
         # Noise goes with a cluster's share, and the clusters' effects with its square.
-        squares = self.shares**2 / (self.shares @ self.shares)
+        squares = self.shares**2 / (self.times * self.shares @ self.shares)
         excess = np.maximum(1 - noise / np.maximum(clusters, 1e-300), 0.25)
         each = np.outer(1 - excess, self.shares) + np.outer(excess, squares)
-        clusters_df = np.maximum(1 / (each**2).sum(axis=1) - 1, 1)
+        clusters_df = np.maximum(1 / (self.times * each**2).sum(axis=1) - 1, 1)
         # The two cluster parts rise and fall together, so their errors add.
         error = (1 - q) * clusters / np.sqrt(clusters_df)
         error += q * np.maximum(np.diag(self.assigned), 0) / np.sqrt(self.assigned_df)
@@ -71,29 +73,36 @@ class Spread:
     """[B]."""
     weights: Array
     """[B]. Each block's weight in the mean, for a sum of 1."""
+    times: Array | float
+    """[B]. The blocks that each stands for."""
 
     @property
     def votes(self) -> Array:
-        """[B]. Each block's weight in `between`."""
-        return self.weights**2 / (self.weights @ self.weights)
+        """[B]. The weight in `between` of the blocks that each stands for."""
+        return self.times * self.weights**2 / (self.times * self.weights @ self.weights)
 
     @property
     def df(self) -> float:
-        return max(1 / float(self.votes @ self.votes) - 1, 1)
+        return max(1 / float(self.votes / self.times @ self.votes) - 1, 1)
 
 
 def fit_spread(
-    squares: Array, by_chance: Array, steady: Array, sizes: Array, weights: Array
+    squares: Array,
+    by_chance: Array,
+    steady: Array,
+    sizes: Array,
+    weights: Array,
+    times: Array | float = 1.0,
 ) -> Spread:
     """Fit the `squares` [B] of a statistic about its mean of 1, which was taken with `weights`."""
-    votes, free = weights**2, weights**2 * (1 - weights)
+    votes, free = times * weights**2, times * weights**2 * (1 - weights)
     between = (votes @ squares - free @ by_chance) / max(free @ steady, 1e-300)
     chance = 1.0
     if between <= 0 or not free @ steady > 0:
         between, chance = 0.0, min(float(votes @ squares / max(free @ by_chance, 1e-300)), 1)
     variance = between * steady + chance * by_chance
     weights = 1 / (between * steady + by_chance + sizes**-2.0)
-    return Spread(float(between), chance, variance, weights / weights.sum())
+    return Spread(float(between), chance, variance, weights / (times * weights).sum(), times)
 
 
 def shared(residuals: Array, weights: Array, cluster: Array) -> Array:
@@ -114,7 +123,7 @@ LEAST_LENDERS = 6
 """The usable blocks in a class of sizes."""
 
 
-def inflation(sizes: Array, usable: Array, mass: Array) -> Array:
+def inflation(sizes: Array, usable: Array, mass: Array, times: Array) -> Array:
     """Return the factor [B] by which usable blocks stand for all blocks of like size.
 
     Assignment ignores a block's traits, so among blocks of one size the usable are a random part.
@@ -122,7 +131,7 @@ def inflation(sizes: Array, usable: Array, mass: Array) -> Array:
     """
     if usable.all():
         return np.ones(len(sizes))
-    lenders = np.bincount(sizes, usable)
+    lenders, mass = np.bincount(sizes, usable * times), mass * times
     classes, number, held = np.zeros(len(lenders), np.intp), 0, 0
     left = lenders.sum()
     for size in np.flatnonzero(np.bincount(sizes))[::-1]:

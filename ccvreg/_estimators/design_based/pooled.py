@@ -22,17 +22,18 @@ def pooled(cells: CellSums, sampling: Sampling) -> Array:
     usable, stratified = tally.with_each_arm(2), tally.cluster is not None
     modelled, by_design = _modelled(tally, usable)
     meat = outer_sum(tally.sums[~modelled])
-    if usable.sum() >= 2 and (assignment := fit_assignment(tally, modelled, stratified)):
+    n_usable = tally.times @ usable
+    if n_usable >= 2 and (assignment := fit_assignment(tally, modelled, stratified)):
         meat += _term_by_term(tally, modelled, usable, assignment, sampling.p)
     elif stratified:
         meat, modelled, by_design = outer_sum(tally.sums), *np.zeros((2, len(usable)), bool)
-    elif usable.sum() < 2:
+    elif n_usable < 2:
         raise UseCluster("fewer than two clusters have at least two units in each arm")
     else:
         raise UseCluster("regressors that are constant within clusters leave no spread to see")
     if stratified:
         meat += _across_blocks(tally, ~modelled & ~by_design)
-    squares = tally.sizes.astype(float) ** 2
+    squares = tally.times * tally.sizes.astype(float) ** 2
     weight = 1 - squares[by_design].sum() / squares.sum()
     whole = weight * meat + (1 - weight) * cells.cr0
     q = sampling.q
@@ -41,7 +42,7 @@ def pooled(cells: CellSums, sampling: Sampling) -> Array:
 
 def sampled_cells(cells: CellSums) -> Array:
     """Return CR0, in which a heavy cell counts by how far leaving it out moves its arm's mean."""
-    shares = cells.count / cells.count.sum(axis=0)
+    shares = cells.count / (cells.times @ cells.count)
     stretch = np.where(shares > HEAVY, 1 / np.maximum(1 - shares, 0.25), 1)
     return outer_sum(np.einsum("ga,gat->gt", stretch, cells.influence[0]))
 
@@ -51,10 +52,11 @@ def _modelled(tally: Tally, usable: Array) -> tuple[Array, Array]:
 
     Leaving out the blocks that chance made unusable would leave shares that look too alike.
     """
-    if usable.sum() < LEAST_LENDERS or usable.all():
+    if tally.times @ usable < LEAST_LENDERS or usable.all():
         return usable, ~usable & (tally.cluster is None)
     could = tally.sizes >= 2 * tally.count.shape[1]
-    shares, short = tally.count.sum(axis=0) / tally.sizes.sum(), np.flatnonzero(could & ~usable)
+    shares = tally.times @ tally.count / (tally.times @ tally.sizes)
+    short = np.flatnonzero(could & ~usable)
     chances = np.where(tally.count[short] < 2, special.bdtr(1, tally.sizes[short, None], shares), 1)
     by_design = np.zeros(len(usable), bool)
     by_design[short] = chances.min(axis=1) < _BY_CHANCE
@@ -70,7 +72,7 @@ def _term_by_term(
     noise = scatter / (count * (count - 1.0))[..., None, None]  # E, by cell.
 
     def standing_for_all(mass: Array) -> Array:
-        return (inflation(sizes, seen, mass) * mass)[seen]
+        return (inflation(sizes, seen, mass, tally.times[modelled]) * mass)[seen]
 
     def squares(weights: Array, spread: Array) -> Array:
         weighted = (weights[:, None, None] * means).reshape(-1, means.shape[2])

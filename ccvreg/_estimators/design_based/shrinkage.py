@@ -45,8 +45,8 @@ def _lost_share(sums: Sums) -> float:
     cells, fit = sums.cells, sums.fit
     own, others = 0.0, fit.n_rows - fit.df_resid
     if cells.fixed_effects:
-        sizes = cells.sizes[cells.varying]
-        own, others = len(sizes) / sizes.sum(), others - len(cells.sizes)
+        times = cells.times * cells.varying
+        own, others = times.sum() / (times @ cells.sizes), others - cells.times.sum()
     lost = own + others / fit.n_rows
     if lost - own > 0.05 and fit.absorbed and sums.has_rows:
         # Levels in which the treatment does not vary, singletons among them, cost it nothing.

@@ -218,9 +218,9 @@ def _effective_df(facts: Facts, estimate: Estimate, contrast: Array) -> float:
     assigned = max(1 - sampled - weight * (own @ cells.hc0 @ own) / total, 0)
 
     squares = cells.sizes.astype(float) ** 2
-    sampled_df = max(squares.sum() ** 2 / (squares @ squares) - 1, 1)
-    assigned_df = max(int(cells.varying.sum()) - 1, 1)
-    arms = cells.count.sum(axis=0).astype(float)
+    sampled_df = max((cells.times @ squares) ** 2 / (cells.times @ squares**2) - 1, 1)
+    assigned_df = max(cells.times @ cells.varying - 1, 1)
+    arms = cells.times @ cells.count
     welch = (1 / arms).sum() ** 2 / (1 / (arms**2 * np.maximum(arms - 1, 1))).sum()
     # The two cluster parts rise and fall together, so their errors add.
     between = sampled / np.sqrt(sampled_df) + assigned / np.sqrt(assigned_df)

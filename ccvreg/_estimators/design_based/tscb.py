@@ -187,7 +187,7 @@ def tscb(
     rng: options.Seed,
 ) -> TreatmentVariance:
     """Bootstrap the mixed clusters, and add the cluster variance of the rest."""
-    cells = sums.cells
+    cells = sums.each_cell
     if cells.mixed.sum() < 2:
         raise UseCluster("fewer than two clusters have every arm")
     stage = StageOne(cells.count, cells.mixed, sampling.q, options.generator(rng))

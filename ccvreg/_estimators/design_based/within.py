@@ -51,16 +51,18 @@ class Evenness:
     spread: Spread
 
     @classmethod
-    def fit(cls, weight: Array, squares: Array, coding: Array | None, width: int) -> Evenness:
+    def fit(
+        cls, weight: Array, squares: Array, times: Array, coding: Array | None, width: int
+    ) -> Evenness:
         total, n_arms = weight.sum(axis=1), weight.shape[1]
         n, shares = np.maximum(total**2 / squares, 2), weight / total[:, None]
         products = shares[:, :, None] * (shares / (1 - squares / total**2)[:, None])[:, None]
         every = np.array([(n - 2) * (n - 3), 4 * (n - 2), np.full(len(n), 2)]) / (n * (n - 1))
         every[0] = np.maximum(every[0], 0)
         arms = np.eye(n_arms)[:, 1:] if coding is None else coding
-        gaps, weights = arms[:, None] - arms, n / n.sum()
+        gaps, weights = arms[:, None] - arms, n / (times @ n)
         for _ in range(3):
-            pairs = np.tensordot(weights, products, 1)
+            pairs = np.tensordot(times * weights, products, 1)
             values, vectors = np.linalg.eigh(outer_sum(gaps, pairs))
             if values[0] <= 1e-10 * values[-1]:
                 raise UseCluster("some arms never share a cluster with the others")
@@ -72,13 +74,13 @@ class Evenness:
                     (steps**2).mean(axis=2)[..., None, None] * np.eye(width),
                 )
             matrices = np.tensordot(products, kernel, 2)
-            third = np.tensordot(shares * weights[:, None], products, (0, 0))
+            third = np.tensordot(shares * (times * weights)[:, None], products, (0, 0))
             triples = (third @ kernel.reshape(n_arms, n_arms, -1)).reshape(kernel.shape)
             chance = np.einsum("ktt->k", _by_chance(kernel, pairs, triples, np.eye(width))) / width
             departures = ((matrices - np.eye(width)) ** 2).sum(axis=(1, 2)) / width
             loadings = every * np.array([[1], [chance[0] > 0], [1]])  # Noise can make it negative.
             by_chance = np.maximum(chance @ loadings[1:], 0)
-            spread = fit_spread(departures, by_chance, loadings[0], n, weights)
+            spread = fit_spread(departures, by_chance, loadings[0], n, weights, times)
             used, weights = weights, spread.weights
         return cls(matrices, root, kernel, pairs, triples, loadings, replace(spread, weights=used))
 
@@ -95,7 +97,7 @@ class Evenness:
             return signal * scale[:, None, None]
         inverse = np.linalg.pinv(self.matrices[usable], hermitian=True)
         clarity = len(self.root) / (inverse**2).sum(axis=(1, 2))
-        weights = self.spread.weights[usable]
+        weights = (self.spread.times * self.spread.weights)[usable]
         scale *= clarity * (weights @ strength) / (weights @ clarity)
         undo = np.linalg.solve(self.root, inverse @ self.root)
         return undo @ signal @ flip(undo) * scale[:, None, None]
@@ -135,25 +137,33 @@ def within_blocks(tally: Tally, coding: Array | None, sampling: Sampling) -> Par
     weight, squares = tally.weight.sum(axis=1), tally.weight_square.sum(axis=1)
     size = weight - squares / weight
     paired = size > 1e-6 * weight
-    if np.count_nonzero(np.count_nonzero(tally.count, axis=1) > 1) < 2:
+    if tally.times @ (np.count_nonzero(tally.count, axis=1) > 1) < 2:
         raise UseCluster("the treatment varies within only one cluster")
-    evenness = Evenness.fit(tally.weight[paired], squares[paired], coding, tally.total.shape[2])
+    times, width = tally.times[paired], tally.total.shape[2]
+    evenness = Evenness.fit(tally.weight[paired], squares[paired], times, coding, width)
     sums, size, sizes = tally.sums[paired], size[paired], tally.sizes[paired]
     information = size * np.einsum("btt->b", evenness.matrices)
-    share = information / information.sum()
+    share = information / (times @ information)
     own = without_leverage(sums, share)
 
-    cells, freedom = _noise(tally, paired)
+    scatter, left, freedom = _noise(tally, paired)
     usable = np.asarray((freedom > 0).all(axis=1))
-    cells[~usable] = 0
-    noise = cells.sum(axis=1)
+    left[~usable] = np.inf
+    cells = scatter / left[..., None, None]
+    noise, variances = cells.sum(axis=1), np.einsum("batt->bat", cells)
+    products, fourth = variances[:, :, None] * variances[:, None], own**4
+    if tally.fourth is not None:
+        products = tally.fourth[0][paired] / (left[:, :, None] * left[:, None])[..., None]
+        fourth = without_leverage(tally.fourth[1][paired] ** 0.25, share) ** 4
+    total = np.einsum("bat->t", variances) + (own[~usable] ** 2).sum(axis=0)
+    noise_df = _welch(total, products, freedom, fourth[~usable], evenness.spread.variance)
     signal = (own[:, :, None] * own[:, None] - noise)[usable]
 
     # Blocks that are not usable keep their whole square, less the effects of their like.
     strength, factor = evenness.strength, np.ones(len(size))
     could = sizes >= 2 * tally.count.shape[1]
-    if usable.sum() >= LEAST_LENDERS:
-        found = inflation(sizes[could], usable[could], (size**2 * strength)[could])
+    if times @ usable >= LEAST_LENDERS:
+        found = inflation(sizes[could], usable[could], (size**2 * strength)[could], times[could])
         factor[could] = np.minimum(found, _MOST_INFLATION)
     else:
         could = usable
@@ -174,16 +184,17 @@ def within_blocks(tally: Tally, coding: Array | None, sampling: Sampling) -> Par
         spread_df = min(spread_df, by[1] - 1)
     return Parts(
         noise=noise.sum(axis=0) + whole,
-        noise_df=_welch(cells, freedom, own[~usable], evenness.spread.variance),
+        noise_df=noise_df,
         assigned=assigned,
         assigned_df=spread_df,
         clusters=sampled(clusters, information_share),
         shares=information_share,
+        times=times if tally.cluster is None else 1.0,
     )
 
 
-def _noise(tally: Tally, paired: Array) -> tuple[Array, Array]:
-    """Return each cell's variance given the counts [B, A, T, T], and its degrees of freedom."""
+def _noise(tally: Tally, paired: Array) -> tuple[Array, Array, Array]:
+    """Return each cell's scatter [B, A, T, T], its share of the variance, and its freedom."""
     count, weight, squares = (a[paired] for a in (tally.count, tally.weight, tally.weight_square))
     mean = tally.total[paired] / np.where(weight > 0, weight, 1)[..., None]
     half = mean[..., :, None] * (tally.cross[paired] - squares[..., None] * mean / 2)[..., None, :]
@@ -192,15 +203,16 @@ def _noise(tally: Tally, paired: Array) -> tuple[Array, Array]:
     # What is left of Σ ω² by centring; exact for equal weights, and for two units.
     unequal = (freedom / np.maximum(count - 1, 1)) ** (2 / np.maximum(count, 1))
     left = np.where(freedom > 0, freedom / np.maximum(effective, 1) * unequal, np.inf)
-    return (tally.square[paired] - half - flip(half)) / left[..., None, None], freedom
+    return tally.square[paired] - half - flip(half), left, freedom
 
 
-def _welch(cells: Array, freedom: Array, whole: Array, spread: Array) -> Array:
-    """Return the degrees of freedom [T] of the noise. A square of a variance is biased upward."""
-    variances = np.einsum("batt->bat", cells)
-    squares = np.einsum("bat,ba->t", variances**2, 1 / (freedom + 2)) + (whole**4).sum(axis=0) / 3
-    squares += (spread / (1 + spread)) ** 2 @ variances.sum(axis=1) ** 2  # In the blocks' effects.
-    total = np.einsum("bat->t", variances) + (whole**2).sum(axis=0)
+def _welch(total: Array, products: Array, freedom: Array, fourth: Array, spread: Array) -> Array:
+    """Return the degrees of freedom [T] of the noise. A square of a variance is biased upward.
+
+    `products` [B, A, A, T] are of two cells' variances, and `fourth` of blocks that are kept whole.
+    """
+    squares = np.einsum("baat,ba->t", products, 1 / (freedom + 2)) + fourth.sum(axis=0) / 3
+    squares += (spread / (1 + spread)) ** 2 @ products.sum(axis=(1, 2))  # In the blocks' effects.
     return np.maximum(total**2 / np.maximum(squares, 1e-300) - 2, 1)
 
 

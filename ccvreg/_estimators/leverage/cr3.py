@@ -80,8 +80,8 @@ def no_heavy_cluster(facts: Facts, most: float) -> bool:
 
     Among sampled clusters that include one, CR2 is usually too small.
     """
-    weights = facts.sums.clusters.weight_sum
-    return bool(weights.max() < max(most * weights.sum(), 2.5 * weights.mean()))
+    clusters = facts.sums.some_clusters
+    return bool(clusters.weight_sum.max() < clusters.totals[1] * max(most, 2.5 / clusters.size))
 
 
 CR3 = Estimator(

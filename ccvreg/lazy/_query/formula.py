@@ -26,6 +26,10 @@ _BYTES_PER_ENTRY = 72
 """At the peak of a fit, for each column and pattern."""
 
 
+class TooManyPatterns(NotApplicableError):
+    """The sums by pattern would not fit."""
+
+
 @dataclass(frozen=True)
 class Factor:
     """A factor of the formula. `coding` holds the contrast and levels given to ``C``."""
@@ -159,7 +163,7 @@ class Formula:
             limit = f"That needs about {in_words(need)} of memory, and {in_words(free)} is free"
         else:
             return
-        raise NotApplicableError(
+        raise TooManyPatterns(
             f"The formula expands to {total:,} columns, most of them from "
             f"{max(widths, key=widths.__getitem__)}, for {n_patterns:,} combinations of clusters "
             f"and levels. {limit}. Absorb large factors after '|'; if one is a number stored as "

@@ -46,6 +46,8 @@ class Roles:
     subpopulation: str | None = None
     searched: tuple[str, ...] = ()
     """Other columns to keep among the keys, since they may be levels of assignment."""
+    apart: tuple[str, ...] = ()
+    """The clusters and effects that are no keys, since the engine sums over them."""
 
     @property
     def is_survey(self) -> bool:
@@ -59,20 +61,21 @@ class Roles:
 
     def columns(self, *ids: str) -> list[str]:
         """Return the columns that make up `ids`."""
-        parts = (effect_parts(name) if name in self.combined else [name] for name in ids)
+        known = {name: effect_parts(name) for name in self.combined} | dict(self.effects)
+        parts = (known.get(name, [name]) for name in ids)
         return list(dict.fromkeys(name for each in parts for name in each))
 
     @property
     def partitions(self) -> list[str]:
-        """The columns of the clusters, the absorbed effects and the strata."""
-        parts = [name for _, names in self.effects for name in names]
-        parts += [*self.assignment_strata, *self.sampling_strata, *filter(None, [self.population])]
-        return self.columns(*self.groups, *parts)
+        """The columns of the clusters, the absorbed effects and the strata that are keys."""
+        ids = [*self.groups, *dict(self.effects), *self.assignment_strata, *self.sampling_strata]
+        ids += filter(None, [self.population])
+        return self.columns(*(name for name in ids if name not in self.apart))
 
     @property
     def finer(self) -> list[str]:
         """The ids that are too fine to group by."""
-        return [*self.columns(*self.assignment), *([] if self.time is None else [self.time])]
+        return self.columns(*self.apart, *self.assignment, *filter(None, [self.time]))
 
 
 class QueryPlan:
@@ -164,8 +167,15 @@ class QueryPlan:
     @property
     def sampled(self) -> dict[str, nw.Expr]:
         """The columns of a sample of rows."""
-        model = {name: nw.col(name) for name in ("y", *self.alias.values())}
+        numbers = ["y", *self.alias.values(), *["weight"] * bool(self.roles.weights)]
+        model = {name: nw.col(name) for name in numbers}
         return model | {self.other(name): column.expr for name, column in self.others.items()}
+
+    def apart(self, names: Iterable[str]) -> "QueryPlan":
+        """Return the plan in which some ids are no keys. It has the same first rows."""
+        plan = QueryPlan(self.source, self.formula, replace(self.roles, apart=tuple(names)))
+        plan.head = self.head
+        return plan
 
     @property
     def head_rows(self) -> int:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -27,7 +28,7 @@ from ccvreg._design.surveys import (
 from ccvreg._notes import Note, counted, listing
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.expressions import number
-from ccvreg.lazy._query.formula import product_of
+from ccvreg.lazy._query.formula import Regressors, TooManyPatterns, product_of
 from ccvreg.lazy._query.moments import Coordinates, PatternMoments, Products
 from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, OUTSIDE, UNDECIDED, QueryPlan
 from ccvreg.lazy._sources.engines import Frame, LazyColumn
@@ -55,7 +56,7 @@ class FirstScan:
     """
 
     def __init__(self, plan: QueryPlan, discrete: Collection[str], extra: Sequence[str]) -> None:
-        self.plan, self.notes = plan, list[Note]()
+        self.plan, self.notes, self.weighted = plan, list[Note](), plan.roles.weights is not None
         keyed = [code for code, f in plan.factors.items() if f.categorical or code in discrete]
         products = dict.fromkeys(product_of(term, keyed) for term in plan.formula.terms)
         self.features = [product for product in products if product]
@@ -108,12 +109,14 @@ class FirstScan:
     def ids(self, *names: str) -> Grouping:
         """Return the combinations of some ids of the design, by pattern."""
         parts = [self.columns[name] for name in self.plan.roles.columns(*names)]
-        return ids.restrict(ids.cross(" × ".join(names), parts), None)
+        name = " × ".join(names)
+        return replace(ids.restrict(ids.cross(name, parts), None), name=name)
 
     @cached_property
     def effects(self) -> list[Grouping]:
-        """The effects to absorb, by pattern."""
-        return [replace(self.ids(*parts), name=name) for name, parts in self.plan.roles.effects]
+        """The effects that are keys, by pattern."""
+        roles = self.plan.roles
+        return [self.ids(name) for name in dict(roles.effects) if name not in roles.apart]
 
     def survey_ids(self, *names: str) -> Grouping | None:
         """Return the combinations of some ids for every group of rows, dropped ones too."""
@@ -139,20 +142,27 @@ class FirstScan:
         return count_strata(clusters, strata, population, self._members[order], self._whole_count)
 
     def _products(self, full: bool) -> Products:
-        roles = self.plan.roles
-        return Products(len(self.features), roles.weights is not None, full, roles.is_survey)
+        return Products(len(self.features), self.weighted, full, self.plan.roles.is_survey)
 
     def _values(self) -> list[nw.Expr]:
         """Return the features and then the outcome."""
         aliases = [sorted(self.plan.alias[code] for code in codes) for codes in self.features]
         return [reduce(operator.mul, map(nw.col, names)) for names in (*aliases, ["y"])]
 
+    @np.errstate(all="ignore")
+    def _features_of(self, table: pa.Table) -> list[Array]:
+        each = ([table[self.plan.alias[c]].to_numpy() for c in codes] for codes in self.features)
+        return [np.prod(factors, axis=0) for factors in each]
+
+    def exog(self, regressors: Regressors, table: pa.Table, pattern: Array) -> Array:
+        """Return the model's columns on some rows, which lie in these patterns."""
+        features = np.column_stack([*self._features_of(table), np.ones(len(table))])
+        return regressors.loading[pattern] * features[:, regressors.feature]
+
     def _origin(self) -> Array:
         """Return a typical value of each feature and of the outcome."""
         head, origin = self.plan.head, []
-        for names in (*([self.plan.alias[c] for c in codes] for codes in self.features), ["y"]):
-            with np.errstate(all="ignore"):
-                values = np.prod([head[name].to_numpy() for name in names], axis=0)
+        for values in (*self._features_of(head), head["y"].to_numpy()):
             values = np.sort(values[np.isfinite(values)])
             origin.append(values[len(values) // 2] if len(values) else 0.0)
         return np.array(origin)
@@ -176,14 +186,14 @@ class FirstScan:
             aggregates |= {f"{alias}_sum": x.sum(), f"{alias}_square": (x * x).sum()}
         free = available_memory()
         room = free // (_BYTES_PER_PRODUCT * (k + 2) ** 2)
-        most = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2), room)
+        most = self.most_patterns = min(MAX_PATTERNS, _MAX_NUMBERS // (4 * (k + 2) ** 2), room)
         if not self._plainly_over(most):
             rows = self._frame.with_columns(**columns)
             query = rows.group_by(*self._keys, "state").agg(**aggregates).head(most + 1)
             if len(table := plan.source.collect(query, "Summing the rows")) <= most:
                 return table
         where = f" in the {in_words(free)} of memory that is free" if most == room else ""
-        raise NotApplicableError(
+        raise TooManyPatterns(
             f"{listing(key_names)} form more than {most:,} combinations, the most for which a lazy "
             f"fit keeps the sums of {counted(k, 'numeric term')}{where}. Use fewer or coarser "
             "factors, or load the data and use ccvreg.ols."
@@ -218,6 +228,7 @@ class FirstScan:
             no_id = no_id | absent
             faulty += [name] * bool(absent.any())
         faulty += plan.roles.finer if (state == NO_ID).any() else ()
+        faulty = list(dict.fromkeys(faulty))
         no_value = reduce(operator.or_, (found[plan.alias[c]][0] < 0 for c in keyed), state != KEPT)
         reasons = {
             f"no {listing(faulty, conjunction='or')}": no_id,
@@ -295,6 +306,12 @@ class FirstScan:
             table = table.append_column(name, pa.array(values))
         table = table if chosen is None else table.filter(chosen)
         return frame.join(self.plan.source.upload(table), on=list(self._keys))
+
+    def on(self, frame: Frame, weighted: bool) -> "FirstScan":
+        """Return this scan for some of its `rows`, which may have another outcome and weight."""
+        twin = copy(self)
+        twin._frame, twin.weighted, twin._filtered = frame, weighted, False
+        return twin
 
     def moved_rows(self, at: Coordinates, lookups: Mapping[str, Array]) -> Frame:
         """Return `rows` with the columns d0, d1, ... and e."""

@@ -1,39 +1,48 @@
 """From a plan to `LazySums`: the scans, in order."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, is_nested
+from ccvreg._arrays.kernels import is_constant_within
 from ccvreg._common.types import Array
 from ccvreg._design import ids
 from ccvreg._design.surveys import restart_in
 from ccvreg._design.terms import bare_column, categorical_column, plain_column
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.agreement import is_pure
-from ccvreg._evidence.base import Layout
+from ccvreg._evidence.base import Evidence, Layout
 from ccvreg._evidence.search import find_rare_indicators, gather
 from ccvreg._inference.analysis import Analysis
-from ccvreg._notes import Note
+from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
 from ccvreg._sums.clusters import hides_dummies, in_canonical_order
 from ccvreg.exceptions import InputError, NotApplicableError
-from ccvreg.lazy._query.formula import Regressors
+from ccvreg.lazy._query import many
+from ccvreg.lazy._query.formula import Regressors, TooManyPatterns
+from ccvreg.lazy._query.many import count_levels, guess_levels, is_within, suspects
 from ccvreg.lazy._query.moments import PatternMoments, cancels, improve
 from ccvreg.lazy._query.plan import QueryPlan, Roles
-from ccvreg.lazy._query.scan import FirstScan, encode, labels_of
+from ccvreg.lazy._query.scan import FirstScan
 from ccvreg.lazy._reduce.evidence import LazyView
+from ccvreg.lazy._reduce.finish import Arms, sample_rows, sum_clusters, sum_rows
+from ccvreg.lazy._reduce.finished import FinishedSums
+from ccvreg.lazy._reduce.linear import Linear, absorb_large, columns_in_basis
+from ccvreg.lazy._reduce.scout import setting_columns
 from ccvreg.lazy._reduce.solve import PatternFit, slope_profiles, solve
 from ccvreg.lazy._reduce.sums import LazySums
-from ccvreg.lazy._reduce.tables import Patterns, Squares, sum_all
+from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all
 from ccvreg.lazy._reduce.treatment import is_binary, scan_with_treatment
 from ccvreg.lazy._reduce.units import check_units, sum_units
 
 _MAX_RESCANS = 3
-_MAX_IDS = 2_000_000
-"""The most units or periods to compare."""
+MAX_WIDTH = 100
+"""The most regressors whose products the engine sums over the clusters."""
+_SEVERAL = 500
+"""So many clusters are left to the engine too, if with the factors they make too many patterns."""
 _MAX_STAND_IN = 20_000_000
 """The most numbers that the regressors of `LazySums.as_rows` may take."""
 
@@ -43,7 +52,7 @@ _MAX_STAND_IN = 20_000_000
 class LazyFit:
     """All that a result needs."""
 
-    sums: LazySums
+    sums: LazySums | FinishedSums
     notes: tuple[Note, ...]
     ssr: float
     total: float
@@ -53,6 +62,8 @@ class LazyFit:
     """[P]. Each pattern's mean outcome, for the control mean of a table."""
     signs: Array | None = None
     """[P, K]. The signs of the model's own columns; NaN where one varies within patterns."""
+    weight_sum: Array | None = None
+    """[P]. Σ ω, if the `sums` have no patterns."""
 
     def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
         """Return the analysis at these sampling fractions."""
@@ -62,24 +73,126 @@ class LazyFit:
 
 
 def fit_plan(plan: QueryPlan, own_clusters: bool = True) -> LazyFit:
-    """Scan and solve. Clusters that are the survey's own may have ids that restart in strata."""
+    """Scan and solve. If the clusters or an effect are many, the engine finishes the sums."""
+    roles, why = plan.roles, ""
+    if roles.is_survey or roles.assignment or roles.assignment_strata:
+        return _by_pattern(plan, own_clusters)
+    levels = {name: guess_levels(plan, name) for name in (*roles.groups, *dict(roles.effects))}
+    if apart := [name for name, count in levels.items() if count > many.MANY]:
+        try:
+            return _in_engine(plan, apart, levels)
+        except NotApplicableError as error:
+            why = f" {error}"
+    try:
+        return _by_pattern(plan, own_clusters)
+    except TooManyPatterns as error:
+        levels = {name: count_levels(plan, name) for name in levels if not apart}
+        if max(levels.values(), default=0) <= _SEVERAL:
+            raise TooManyPatterns(f"{error}{why}") from None
+    return _in_engine(plan, [max(levels, key=levels.__getitem__)], levels)
+
+
+def _in_engine(whole: QueryPlan, apart: list[str], levels: Mapping[str, int]) -> LazyFit:
+    """Fit on the patterns without the ids that are `apart`, and have the engine sum over those."""
+    plan = whole.apart(apart)
+    roles, large = plan.roles, [name for name, _ in plan.roles.effects if name in apart]
+    if len(large) > 1:
+        raise NotApplicableError(f"The engine can absorb only one of {listing(large)}.")
     scan, regressors, found, arm = scan_with_treatment(plan)
-    if own_clusters and (roles := _within_strata(scan)):
-        fitted = fit_plan(QueryPlan(plan.source, plan.formula, roles), False)
-        note = ids.restart_note(plan.roles.groups[0], " × ".join(roles.sampling_strata))
-        return replace(fitted, notes=(note, *fitted.notes))
-    groups = [scan.ids(name) for name in plan.roles.groups]
+    effects = _distinct(scan.effects)
+    small = [scan.ids(name) for name in roles.groups if name not in apart]
+    _check_ids(scan, small)
+    if (width := len(regressors.names) + sum(e.size for e in effects) * len(large)) > MAX_WIDTH:
+        raise NotApplicableError(
+            f"With so many of {listing(apart)} the engine takes {MAX_WIDTH} regressors"
+            f"{' and levels of other effects' * len(large)}, not {width:,}."
+        )
+    moments, solved = _converge(scan, regressors, effects)
+    fit, rows, total = solved.fit, Linear.of(scan, moments, solved), solved.total
+    lone = {e.name: int(np.sum(np.bincount(e.codes, scan.count) == 1)) for e in effects}
+    free = sum(e.size - 1 for e in effects if any(is_nested(e, each) for each in small))
+    nested, singletons = list[str](), (0, 0)
+    if large:
+        total -= (not fit.spans_constant) * (rows.weight_sum * _mean(solved) ** 2)
+        absorbed = absorb_large(rows, solved, large[0], effects, regressors.constant)
+        fit, rows, lone[large[0]] = absorbed.fit, absorbed.rows, absorbed.alone
+        nested = [name for name in roles.groups if is_within(scan, large[0], name)]
+        free += (absorbed.levels - 1) * bool(nested)
+        singletons = absorbed.alone, absorbed.alone * (not nested)
+        squares = sum_rows(rows)
+    else:
+        own = _tables(moments, solved.patterns, np.arange(len(arm)))[1]
+        squares = float(solved.ssr.sum()), sum_all(own.factors(False), len(arm))
+
+    name = max(set(roles.groups) & set(apart) or apart, key=lambda each: (levels[each], each))
+    some_rows, arms = sample_rows(scan, regressors, arm, name, levels[name]), None
+    if isinstance(found, Treatment) and len(roles.groups) == 1:
+        clusters = some_rows.sample.design.groups[0]
+        mixed = not is_constant_within(some_rows.arm, clusters.codes, clusters.size)
+        arms = Arms(arm, len(found.arms), fit.basis[list(found.columns)], mixed)
+    ways, drawn, kinds = sum_clusters(rows, arms, nested)
+    sums = FinishedSums(
+        fit,
+        *squares,
+        ways,
+        drawn,
+        kinds,
+        some_rows,
+        found,
+        round(fit.n_rows - fit.df_resid) - free,
+        lone,
+        singletons,
+        roles.weights is not None,
+        regressors.terms,
+        _binary(scan, regressors),
+        bool(roles.treatment),
+        Evidence(unchecked=tuple(plan.unseen)),
+    )
+    if any(e.size >= sums.cluster_counts.get(by, np.inf) for e in effects for by in apart):
+        raise NotApplicableError("An effect may be nested in the clusters.")  # It is then large.
+
+    def table() -> LazySums:
+        if max([*sums.cluster_counts.values(), *fit.absorbed.values()]) > scan.most_patterns:
+            raise TooManyPatterns
+        with_levels = replace(whole.roles, searched=setting_columns(whole, ()))
+        own = _by_pattern(QueryPlan(whole.source, whole.formula, with_levels), False).sums
+        assert isinstance(own, LazySums)
+        turn = columns_in_basis(own.fit) @ fit.basis
+        patterns, squares = rebased(own.patterns, turn), rebased(own.squares, turn)
+        return replace(own, fit=fit, patterns=patterns, squares=squares)
+
+    sums.fetch = table
+    signs = np.sign(_own_columns(regressors, solved)).astype(np.float16)
+    described = sums.weighted, solved.outcome, signs, moments.weight_sum
+    return LazyFit(sums, (*plan.source.notes, *scan.notes), sums.ssr, total, *described)
+
+
+def _mean(solved: PatternFit) -> float:
+    return float(np.average(solved.outcome, weights=solved.patterns.weight_sum))
+
+
+def _distinct(every: Sequence[Grouping]) -> list[Grouping]:
+    """Absorb each partition once."""
     effects: list[Grouping] = []
-    for new in scan.effects:  # Each partition is absorbed once.
+    for new in every:
         if not any(old.size == new.size and is_nested(new, old) for old in effects):
             effects.append(new)
-    for grouping in groups:
-        if grouping.size < 2:
-            raise InputError(
-                f"{grouping.name} has a single value, so there is one cluster and no clustered "
-                "error. Cluster on another variable, or leave groups out."
-            )
-    _check_labels(scan)
+    return effects
+
+
+def _binary(scan: FirstScan, regressors: Regressors) -> tuple[int, ...]:
+    return tuple(j for j in range(len(regressors.names)) if is_binary(scan, regressors, j))
+
+
+def _by_pattern(plan: QueryPlan, own_clusters: bool) -> LazyFit:
+    """Fetch all the sums. Clusters that are a survey's own may have ids that restart in strata."""
+    scan, regressors, found, arm = scan_with_treatment(plan)
+    if own_clusters and (roles := _within_strata(scan)):
+        fitted = _by_pattern(QueryPlan(plan.source, plan.formula, roles), False)
+        note = ids.restart_note(plan.roles.groups[0], " × ".join(roles.sampling_strata))
+        return replace(fitted, notes=(note, *fitted.notes))
+    groups, effects = [scan.ids(name) for name in plan.roles.groups], _distinct(scan.effects)
+    _check_ids(scan, groups)
     notes = [*plan.source.notes, *scan.notes]
 
     moments, solved = _converge(scan, regressors, effects)
@@ -101,7 +214,7 @@ def fit_plan(plan: QueryPlan, own_clusters: bool = True) -> LazyFit:
         " × ".join(plan.roles.assignment) or None,
     )
     sums.names_treatment, sums.time = bool(plan.roles.treatment), plan.roles.time
-    sums.binary = tuple(j for j in range(exog.shape[1]) if is_binary(scan, regressors, j))
+    sums.binary = _binary(scan, regressors)
     sums.terms, sums.is_survey = regressors.terms, plan.roles.is_survey
     sums.sampled = scan.survey(order) if len(groups) < 2 and scan.holds_more else None
     if squares.powers.shape[1] > 3:
@@ -138,16 +251,19 @@ def fit_plan(plan: QueryPlan, own_clusters: bool = True) -> LazyFit:
     )
 
 
-def _check_labels(scan: FirstScan) -> None:
+def _check_ids(scan: FirstScan, groups: Sequence[Grouping]) -> None:
     """Refuse values that are probably not the ids or the categories that were meant."""
     plan = scan.plan
+    for grouping in groups:
+        if grouping.size < 2:
+            raise InputError(
+                f"{grouping.name} has a single value, so there is one cluster and no clustered "
+                "error. Cluster on another variable, or leave groups out."
+            )
     ids.refuse_alike(scan.columns.values())
-    for name in dict.fromkeys(plan.roles.finer):
-        column = plan.columns[name]
-        if name not in scan.columns and column.kind in ("text", "float"):
-            query = scan.rows({}).select(id=column.expr).unique().head(_MAX_IDS)
-            distinct = encode(plan.source.collect(query, "Checking the ids")["id"])[1]
-            ids.check_labels(name, labels_of(distinct, column))
+    for name in plan.roles.finer:
+        if name not in scan.columns and plan.columns[name].kind in ("text", "float"):
+            ids.check_labels(name, suspects(scan, name))
     for code, levels in scan.keys.items():
         name, column = bare_column(code) or "", plan.factors[code].column
         if name and column.kind == "text":

@@ -29,6 +29,8 @@ class PatternFit:
     patterns: Patterns
     slopes: Array
     """[P, k]. The fitted outcome's slopes on the features."""
+    drift: Array
+    """[S, k]. By profile, the slopes of the scan's e on d."""
     settled: bool
     """Whether the scan's e was the residual, up to a constant per pattern."""
     exog: Array
@@ -130,6 +132,7 @@ def solve(
         fit=fit,
         patterns=Patterns(count, weight_sum, x, resid, x_slopes, profile, scatter),
         slopes=slopes,
+        drift=drift[example],
         settled=bool(abs(np.sum(moved * drift)) <= 1e-17 * ssr.sum() + 1e-28 * total),
         exog=exog,
         centre=centre[:-1],

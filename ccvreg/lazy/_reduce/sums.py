@@ -40,9 +40,28 @@ class AssignmentUnits:
     by_stratum: bool = False
 
 
+class SourceSums(Sums):
+    """What the sums of a lazy source have, wherever they were finished."""
+
+    found: Treatment | str
+    """The treatment, or why there is none."""
+    binary: tuple[int, ...]
+    """The columns that take just two values."""
+    family = LEAST_SQUARES
+
+    def is_binary(self, column: int) -> bool:
+        return column in self.binary
+
+    @property
+    def treatment(self) -> Treatment:
+        if isinstance(self.found, str):
+            raise NotApplicableError(self.found)
+        return self.found
+
+
 @storable
 @dataclass(eq=False)
-class LazySums(Sums):
+class LazySums(SourceSums):
     """Patterns are sorted by cluster, then by `arm`. Groupings have a code per pattern."""
 
     fit: Regression
@@ -51,7 +70,6 @@ class LazySums(Sums):
     groups: tuple[Grouping, ...]
     effects: tuple[Grouping, ...]
     found: Treatment | str
-    """The treatment, or why there is none."""
     arm: Array
     assignment: str | None = None
     units: AssignmentUnits | None = None
@@ -71,17 +89,11 @@ class LazySums(Sums):
     by_weight: Array | None = None
     """[r, r]. Σ score² / w, for a weighted survey."""
     binary: tuple[int, ...] = ()
-    """The columns that take just two values."""
     names_treatment: bool = False
     time: str | None = None
 
-    family = LEAST_SQUARES
-
     def __post_init__(self) -> None:
         self.cluster_counts = {groups.name: groups.size for groups in self.groups}
-
-    def is_binary(self, column: int) -> bool:
-        return column in self.binary
 
     @cached_property
     def as_rows(self) -> RowSums:
@@ -141,12 +153,6 @@ class LazySums(Sums):
     def clusters(self) -> LazyClusters:
         self.require_one_way()
         return LazyClusters(self)
-
-    @property
-    def treatment(self) -> Treatment:
-        if isinstance(self.found, str):
-            raise NotApplicableError(self.found)
-        return self.found
 
     @cached_property
     def cell(self) -> Array:

@@ -1,7 +1,5 @@
 """Assignment units: the engine sums scores by unit, and then their squares by cell."""
 
-from itertools import combinations_with_replacement
-
 import narwhals.stable.v2 as nw
 import numpy as np
 
@@ -12,6 +10,7 @@ from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._query.expressions import number
 from ccvreg.lazy._query.moments import Coordinates
 from ccvreg.lazy._query.scan import FirstScan, by_pattern, changed, dot
+from ccvreg.lazy._reduce.linear import products, symmetric
 from ccvreg.lazy._reduce.sums import AssignmentUnits, LazySums
 from ccvreg.lazy._reduce.tables import Squares
 
@@ -87,23 +86,22 @@ def _sum_sets(
     needed = range(len(terms)) if extended else range(1, rank + 1)
 
     ids, names = unit_ids(scan), {i: f"t{i}" for i in needed}
-    pairs = {f"m{i}_{j}": (i, j) for i, j in combinations_with_replacement(needed, 2)}
-    products = {m: (nw.col(names[i]) * nw.col(names[j])).sum() for m, (i, j) in pairs.items()}
     query = (
         scan.moved_rows(at, lookups)
         .select("cell", **ids, **{name: terms[i] for i, name in names.items()})
         .group_by("cell", *ids)
         .agg(nw.col(*names.values()).sum())
         .group_by("cell")
-        .agg(n=nw.len(), **products)
+        .agg(n=nw.len(), **products("m", list(map(nw.col, names.values()))))
     )
     table = scan.plan.source.collect(query, "Summing the assignment units").sort_by("cell")
     if not np.array_equal(table["cell"].to_numpy(), np.unique(sets)):
         raise changed()
     n, half = len(table), rank + 1
     whole = np.zeros((n, 2 * half, 2 * half))
-    for name, (i, j) in pairs.items():
-        whole[:, i, j] = whole[:, j, i] = table[name].to_numpy()
+    whole[:, needed.start : needed.stop, needed.start : needed.stop] = symmetric(
+        table, "m", len(needed)
+    )
     blocks = [whole[:, :half, :half], whole[:, :half, half:], whole[:, half:, half:]]
     at_zero = np.zeros((n, rank)), np.zeros(n)
     squares = Squares(*at_zero, np.eye(rank)[None], np.zeros(n, np.intp), np.stack(blocks, 1))

@@ -26,6 +26,8 @@ Frame = nw.LazyFrame[Any]
 PERIOD = "pandas.period"
 """The name of Arrow's extension type."""
 
+_SALT = 20_230_138
+"""So that a sample has nothing to do with a treatment that was assigned by a hash."""
 _TICK = 0.1
 _ELAPSED = "{desc}: {elapsed}"
 
@@ -141,6 +143,13 @@ class Source:
         """Hand a small table to the engine, to be joined to the rows."""
         raise NotImplementedError
 
+    def with_chance(self, frame: Frame, names: Sequence[str]) -> Frame:
+        """Add the column ``chance``: a hash of some others, spread evenly from 0 to 1."""
+        return nw.from_native(self._with_chance(frame.to_native(), names))
+
+    def _with_chance(self, native: Any, names: Sequence[str]) -> Any:
+        raise NotImplementedError
+
     def _run(self, native: Any) -> pa.Table:
         raise NotImplementedError
 
@@ -168,6 +177,11 @@ class PolarsSource(Source):
 
         return nw.from_native(pl.DataFrame(table).lazy())
 
+    def _with_chance(self, native: Any, names: Sequence[str]) -> Any:
+        import polars as pl
+
+        return native.with_columns(chance=pl.struct(*names).hash(_SALT).hash(_SALT) / 2.0**64)
+
     def _run(self, native: Any) -> pa.Table:
         return native.collect(engine="streaming").to_arrow()
 
@@ -178,6 +192,11 @@ class SparkSource(Source):
 
     def upload(self, table: pa.Table) -> Frame:
         return nw.from_native(self.native.sparkSession.createDataFrame(table).hint("broadcast"))
+
+    def _with_chance(self, native: Any, names: Sequence[str]) -> Any:
+        from pyspark.sql.functions import lit, xxhash64
+
+        return native.withColumn("chance", xxhash64(lit(_SALT), *names) / 2.0**64 + 0.5)
 
     def _run(self, native: Any) -> pa.Table:
         return native.toArrow()
@@ -200,6 +219,10 @@ class RelationSource(Source):
         _ccvreg_lookup = table  # DuckDB finds the table by this name.
         query = "SELECT * FROM _ccvreg_lookup"
         return nw.from_native(self.native.limit(0).query("_ccvreg_anchor", query))
+
+    def _with_chance(self, native: Any, names: Sequence[str]) -> Any:
+        hashed = f"hash(xor(hash({', '.join(names)}), {_SALT}::UBIGINT))"
+        return native.select(f"*, {hashed}::DOUBLE / {2.0**64!r} AS chance")
 
     def collect(self, query: Frame, description: str) -> pa.Table:
         """Run `query` in a thread, which leaves this one to show progress and hear Ctrl-C."""
