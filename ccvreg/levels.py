@@ -67,7 +67,8 @@ class LevelComparison(grid.AnnotatedGrid):
     def _of(
         cls, inference: Inference, model: Any, levels: Any, term: Any, alpha: float
     ) -> LevelComparison:
-        alpha, analysis = options.significance("alpha", alpha), inference.analysis
+        alpha = options.significance("alpha", alpha)
+        analysis = inference.analysis.with_regressors("compare_levels()")
         hypothesis, sums = hypotheses.or_default(term, inference), analysis.sums
         robust = analysis.estimate("robust").error(hypothesis.contrast)
         if sums.has_rows:

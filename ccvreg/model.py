@@ -2,7 +2,9 @@
 
 from ccvreg._models import foreign as foreign  # It enlists the converters.
 from ccvreg._models.clogit.model import ConditionalLogit, clogit
-from ccvreg._models.events.model import EventStudy, event_study
+from ccvreg._models.events.calls import event_study
+from ccvreg._models.events.model import CellStudy as CellStudy  # Pickles name it here.
+from ccvreg._models.events.model import EventStudy
 from ccvreg._models.glm.calls import glm, logit, poisson, probit
 from ccvreg._models.glm.model import CausalClusterGLM
 from ccvreg._models.gls.model import CausalClusterGLS, fgls, random_effects

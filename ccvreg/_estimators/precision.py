@@ -8,6 +8,7 @@ low rank. CR0 has mean tr Ω, and by Satterthwaite's rule (tr Ω)² / tr Ω² de
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import singledispatch
 
 import numpy as np
 from scipy import stats
@@ -58,8 +59,9 @@ def _error_model(sums: Sums) -> tuple[float, float, Array, Array]:
     return own, shared, mean_weight, own * whole + (shared * clusters.times) * totals.T @ totals
 
 
+@singledispatch
 def precision(sums: Sums, contrasts: Array) -> Precision:
-    """Measure the cluster variance of `contrasts` [q, K]."""
+    """Measure the cluster variance of `contrasts` [q, K]. Other sums may have their own."""
     clusters = sums.some_clusters
     totals, times = clusters.x_total, clusters.times
     if (model := vars(clusters).get("_error_model")) is None:

@@ -231,6 +231,10 @@ class Analysis:
         """Return the rows that the model adds to a paper's table."""
         return {}
 
+    def with_regressors(self, what: str) -> Analysis:
+        """Return the analysis that has each row's regressors, which `what` needs."""
+        return self
+
     def as_drawn(self, hypothesis: Hypothesis) -> tuple[Analysis, Hypothesis]:
         """Return the regression and the hypothesis on which draws test this one."""
         return self, hypothesis

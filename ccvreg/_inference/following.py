@@ -37,9 +37,10 @@ def test_or_none(inference: Inference, hypothesis: Hypothesis | Joint, draws: bo
 
 def _wanted(inference: Inference) -> dict[int, bool]:
     """Return the coefficients that are tested unasked, and whether by draws if need be."""
-    fit, slopes = inference.fit, list(inference.analysis.sums.slopes)[:MOST_SLOPES]
+    fit, sums = inference.fit, inference.analysis.sums
+    slopes = list(sums.slopes)[:MOST_SLOPES]
     wanted = {j: j in slopes or name in ("Intercept", "const") for j, name in enumerate(fit.names)}
-    affordable = fit.n_rows * len(fit.names) ** 2 <= _MAX_WORK
+    affordable = sums.solution.averages or fit.n_rows * len(fit.names) ** 2 <= _MAX_WORK
     return {j: draws for j, draws in wanted.items() if draws or affordable}
 
 

@@ -341,10 +341,10 @@ class PlainModel(ClusterModel, Generic[_Results]):
 
 def _refuse_rounded(fit: Regression, exog: Array) -> None:
     """Refuse a power or product that may look collinear only for being so far from zero."""
-    for j in fit.unidentified:
-        values = exog[exog[:, j] != 0, j]
-        made = any(sign in fit.names[j] for sign in (":", "*")) and len(values)
-        if made and 0 < np.ptp(values) < 1e-4 * np.abs(values).max():
+    for j in (j for j in fit.unidentified if {":", "*"} & set(fit.names[j])):
+        column = exog[:, j - len(fit.names)]  # Estimates without a column come first.
+        values = column[column != 0]
+        if len(values) and 0 < np.ptp(values) < 1e-4 * np.abs(values).max():
             raise InputError(
                 f"{fit.names[j]} is so large beside its spread that rounding may be why it is "
                 "collinear with other terms. Subtract a constant from its variable first."

@@ -1,15 +1,22 @@
-"""How often an event study's tests reject, and its speed beside fixest, for the docs.
+"""How often an event study's tests reject, and its speed beside its peers, for the docs.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py [DRAWS [REGEX]]
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py speed
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py monthly
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py by [DRAWS]
+
+`speed` needs R with fixest, and `monthly` needs diff-diff.
 """
 
 import re
 import sys
+import tracemalloc
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from effects import in_r
 from measure import row, seconds
 
@@ -20,18 +27,57 @@ import ccvreg
 
 
 def size(draws, pattern):
-    for title in filter(re.compile(pattern).search, designs.DESIGNS):
-        rates = 100 * designs.rates(title, range(10_000, 10_000 + draws))
-        cells = (
-            f"{rates['default', k]:.0f} / {rates['advice', k]:.1f}" for k in rates["advice"].index
-        )
-        print(f"| {title} | {' | '.join(cells)} |", flush=True)
+    """Print a row of CSV for each design and method. Effects for power are 2.5 errors large."""
+    warnings.simplefilter("ignore")
+    for i, title in enumerate(filter(re.compile(pattern).search, designs.DESIGNS)):
+        shift = 2.5 * np.mean([designs.drawn(title, s)[0].fit().att.std_err for s in range(20)])
+        methods = {"Two-way fixed effects": {}} if "two-way" in title else designs.METHODS
+        for j, (name, how) in enumerate(methods.items()):
+            rates = 100 * designs.rates(title, range(10_000, 10_000 + draws), shift=shift, **how)
+            line = pd.DataFrame([{"design": title, "method": name, "draws": draws}])
+            line[list(map(" ".join, rates.index))] = rates.round(1).to_numpy()
+            print(line.to_csv(index=False, header=i == j == 0), end="", flush=True)
 
 
 def by_cohort_and_period(draws):
     for title in (title for title in designs.DESIGNS if "two-way" not in title):
-        missed = [designs.missed_by(title, seed) for seed in range(10_000, 10_000 + draws)]
-        print(title, *(100 * np.mean(missed, axis=0)).round(1), flush=True)
+        for name, how in designs.METHODS.items():
+            missed = [designs.missed_by(title, s, **how) for s in range(10_000, 10_000 + draws)]
+            print(title, name, *(100 * np.mean(missed, axis=0)).round(1), flush=True)
+
+
+def monthly():
+    """3,000 units by 120 months, in 25 cohorts; then ten times the units."""
+    import diff_diff
+
+    warnings.simplefilter("ignore")
+    small, large = (
+        designs.simulated(
+            np.random.default_rng(0), dict.fromkeys(range(12, 112, 4), n), 30 * n, 120
+        )
+        for n in (100, 1000)
+    )
+    peers = {
+        "Callaway-Sant'Anna": diff_diff.CallawaySantAnna(),
+        "The same, not yet treated": diff_diff.CallawaySantAnna("not_yet_treated"),
+        "Imputation": diff_diff.ImputationDiD(),
+    }
+    for name, how in designs.METHODS.items():
+
+        def ours(data, how=how):
+            return designs.study(data, "y ~ 1", **how).fit()
+
+        calls = [partial(ours, small)]
+        calls += [partial(peers[name].fit, small, "y", "g", "t", "first")] if name in peers else []
+        mine, *theirs = seconds(*calls)
+        if theirs:
+            assert abs(calls[0]().params["att"] - calls[1]().overall_att) < 1e-6
+            row(name, mine, "diff-diff", theirs[0], 1)
+        row(f"{name}, ten times the units", seconds(partial(ours, large))[0], "itself", mine, 12)
+        tracemalloc.start()
+        ours(small)
+        print(f"{name}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB at the peak", flush=True)
+        tracemalloc.stop()
 
 
 def speed(periods, dates):
@@ -52,6 +98,8 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["speed"]:
         speed(10, [4, 6, 8])
         speed(20, [5, 8, 11, 14, 17])
+    elif sys.argv[1:] == ["monthly"]:
+        monthly()
     elif sys.argv[1:2] == ["by"]:
         by_cohort_and_period(int([*sys.argv, 200][2]))
     else:

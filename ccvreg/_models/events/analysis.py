@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ from ccvreg.exceptions import NotApplicableError
 class EventFacts(Facts):
     """Those of an event study, whose `analysis` knows how the cohorts fill the clusters."""
 
-    analysis: EventAnalysis
+    analysis: AnyEventAnalysis
 
 
 @condition("some effects rest on cohorts of one or two clusters", "States: five cohorts of two")
@@ -52,7 +52,7 @@ def no_lone_cohort(facts: EventFacts) -> bool:
 def every_effect_carried(facts: EventFacts) -> bool:
     """CR1 must be trusted for the mean effect, and for the one that the fewest clusters have."""
     analysis, known = facts.analysis, facts.sums.fit.identified
-    found, events = analysis.cohort_clusters, cohorts_of(facts.sums).events
+    found, events = analysis.cohort_clusters, facts.sums.solution.events
     sizes = np.bincount(events.effect[found.cohort][found.weight > 0] + 1)[1:]
     thinnest = 1 + int(np.where(known[1 : 1 + len(sizes)], sizes, np.inf).argmin())
     units = np.eye(len(known))[[0, thinnest], None]
@@ -66,8 +66,9 @@ def every_effect_carried(facts: EventFacts) -> bool:
 )
 def quick_to_reassign(facts: EventFacts, most: float) -> bool:
     """Each cluster has one date, and a reassignment takes under so many operations."""
+    assert isinstance(facts.analysis, EventAnalysis)
     scheme, size = facts.analysis.scheme, facts.sums.rows.x.shape[1]
-    size += cohorts_of(facts.sums).events.time.size
+    size += facts.sums.solution.events.time.size
     return scheme is not None and len(scheme.given) * len(scheme.table) * size**2 < most
 
 
@@ -79,7 +80,7 @@ def quick_to_reassign(facts: EventFacts, most: float) -> bool:
 def cohorts_not_small(facts: EventFacts, least: float) -> bool:
     """The same as `treated_not_small`, for the treated cohorts."""
     found = facts.analysis.cohort_clusters
-    treated = found.cohort < len(cohorts_of(facts.sums).events.column) - 1
+    treated = found.cohort < len(facts.sums.solution.events.column) - 1
     measures = map(found.per_period, (found.weight, found.size))
     return not any(are_small(each, treated, least) for each in measures)
 
@@ -139,32 +140,52 @@ def adopters(treatment: Regressor) -> Assignment:
     return replace(found, by_rule=False, otherwise=None, notes=(*found.notes, *unused))
 
 
-_SUN_ABRAHAM = (
-    "Sun, L. and S. Abraham (2021). Estimating Dynamic Treatment Effects in Event Studies with "
-    "Heterogeneous Treatment Effects. Journal of Econometrics 225(2), 175-199."
-)
-
-
-class EventAnalysis(Analysis):
-    """Tests that reassign the treatment are run on the whole regression, of cohorts' effects."""
+class AnyEventAnalysis(Analysis):
+    """What the inference of all event studies shares."""
 
     sums: RowSums
+    cites: tuple[str, str]
+    """The method's words in a paper, and its reference. The model sets them."""
     premise = Note(POLICY_PANEL, kind=no_policy.name)
     has_own_tests = True
 
     def involves_effects(self, matrix: Array) -> bool:
-        return bool(matrix[:, : 1 + len(cohorts_of(self.sums).events.times)].any())
+        return bool(matrix[:, : 1 + len(self.sums.solution.events.times)].any())
 
     def assignment(self, matrix: Array, quick: bool = False) -> Assignment:
         """Go by the units that adopted the treatment, whichever coefficient is tested."""
         if self.sums.fits_exactly:
             return ROWS
-        return self.kept(
-            (adopters,), lambda: adopters(Regressor(self.sums, np.eye(matrix.shape[1])[0]))
-        )
+        sums = self.sums.as_designed.as_rows
+        treatment = Regressor(sums, np.eye(1, len(sums.fit.names))[0])
+        return self.kept((adopters,), lambda: adopters(treatment))
 
     def subject(self, term: str) -> str:
         return "the treatment" if term == "att" or term.startswith("event[") else term
+
+    def citation(self) -> tuple[str, str]:
+        return f"We estimate the effects by {self.cites[0]}.", self.cites[1]
+
+    @cached_property
+    def cohort_clusters(self) -> CohortClusters:
+        return cohort_clusters(self.sums)
+
+    def test(
+        self,
+        entry: Test,
+        hypothesis: Hypothesis | Joint,
+        given: Mapping[str, Any],
+        any_source: bool = False,
+    ) -> Any:
+        if entry.name == SUP_T.name:
+            entry = replace(
+                entry, compute=partial(entry.compute, estimate=self.estimate(POOLED.name))
+            )
+        return super().test(entry, hypothesis, given, any_source)
+
+
+class EventAnalysis(AnyEventAnalysis):
+    """That of the whole regression, of cohorts' effects. Tests that reassign are run on it."""
 
     def advise(self, matrix: Array, assignment: Assignment = ROWS, quick: bool = False) -> Advice:
         advice = super().advise(matrix, assignment, self.involves_effects(matrix))
@@ -176,17 +197,6 @@ class EventAnalysis(Analysis):
     def side_by_side(self) -> list[str]:
         one_way = len(self.sums.cluster_counts) < 2
         return ["robust", "cluster", POOLED.name] if one_way else super().side_by_side()
-
-    def citation(self) -> tuple[str, str]:
-        events, text = cohorts_of(self.sums).events, "We estimate the effects by {}."
-        if events.by_cohort and len(events.column) > 2:  # One cohort has no mix.
-            how = "the interaction-weighted estimator of Sun and Abraham (2021)"
-            return text.format(how), _SUN_ABRAHAM
-        return text.format("a two-way fixed-effects event study"), ""
-
-    @cached_property
-    def cohort_clusters(self) -> CohortClusters:
-        return cohort_clusters(self.sums)
 
     @cached_property
     def _whole(self) -> Analysis:

@@ -1,60 +1,159 @@
-"""`event_study`, and the model that it makes."""
+"""The models of an event study: the whole regression, or any method from its cells' means."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from typing_extensions import Unpack
 
-from ccvreg._arrays.grouping import is_nested
-from ccvreg._common import options
-from ccvreg._design.formula import build
+from ccvreg._arrays.grouping import Grouping, Trend, is_nested
 from ccvreg._design.sample import Sample
 from ccvreg._design.spec import Design
 from ccvreg._design.terms import Term
 from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis
-from ccvreg._models.events.analysis import EventAnalysis
+from ccvreg._models.events import regressions
+from ccvreg._models.events.analysis import AnyEventAnalysis, EventAnalysis
+from ccvreg._models.events.callaway import callaway_santanna
+from ccvreg._models.events.panel import Influence, Panel
 from ccvreg._models.events.results import EventStudyResults
 from ccvreg._models.events.solver import EVENT_STUDY, Events
-from ccvreg._models.events.timing import cells, dates_of, read_timing, with_controls
+from ccvreg._models.events.unit_analysis import UnitAnalysis
+from ccvreg._models.events.units import ByUnit, UnitSums, by_unit
 from ccvreg._notes import Note
 from ccvreg._shell.model import PlainModel
-from ccvreg._shell.signatures import PerRow, UntimedArguments, takes_design
-from ccvreg._sums.family import Data, Working
+from ccvreg._sums.family import Data, Family, Working
+from ccvreg._sums.least_squares import LEAST_SQUARES, least_squares
+from ccvreg._sums.memory.sums import ModelSums
 from ccvreg._sums.rows import data_removed
 from ccvreg.exceptions import InputError, NotApplicableError, UnknownOptionError
 
-_TITLES = {"sun-abraham": "Sun-Abraham", "twfe": "Two-way fixed effects"}
-_MAX_CELLS = 5000
+
+@dataclass(frozen=True)
+class Method:
+    """A way to estimate the effects, with its `words` and its `reference` for a paper."""
+
+    title: str
+    estimate: Callable[[Panel], Influence]
+    words: str
+    reference: str = ""
+    is_regression: bool = False
+    """Whether it is one least-squares fit, on the columns of `Events`."""
+    reports_controls: bool = True
+
+
+METHODS = {
+    "sun-abraham": Method(
+        "Sun-Abraham",
+        regressions.sun_abraham,
+        "the interaction-weighted estimator of Sun and Abraham (2021)",
+        "Sun, L. and S. Abraham (2021). Estimating Dynamic Treatment Effects in Event Studies with "
+        "Heterogeneous Treatment Effects. Journal of Econometrics 225(2), 175-199.",
+        is_regression=True,
+    ),
+    "callaway-santanna": Method(
+        "Callaway-Sant'Anna",
+        callaway_santanna,
+        "the {robust}estimator of Callaway and Sant'Anna (2021), with the units that are {whom} "
+        "treated for comparison",
+        "Callaway, B. and P. H. C. Sant'Anna (2021). Difference-in-Differences with Multiple Time "
+        "Periods. Journal of Econometrics 225(2), 200-230.",
+        reports_controls=False,
+    ),
+    "imputation": Method(
+        "Imputation",
+        regressions.imputation,
+        "the imputation estimator of Borusyak, Jaravel and Spiess (2024)",
+        "Borusyak, K., X. Jaravel and J. Spiess (2024). Revisiting Event-Study Designs: Robust and "
+        "Efficient Estimation. Review of Economic Studies 91(6), 3253-3285.",
+    ),
+    "twfe": Method(
+        "Two-way fixed effects",
+        regressions.twfe,
+        "a two-way fixed-effects event study",
+        is_regression=True,
+    ),
+}
+
+_QUICK = 2e8
+"""The whole regression is fitted if its rows times its columns squared are fewer."""
 
 
 class EventStudy(PlainModel[EventStudyResults]):
     """An event study, made by `ccvreg.event_study`.
 
-    Its `exog` marks the rows that each effect is the average of, and then holds the controls.
+    Its `exog` starts with the treatment, and ends with the controls.
     """
 
     __module__ = "ccvreg.model"
-    _family, _analysis_class, _result_class = EVENT_STUDY, EventAnalysis, EventStudyResults
+    _family, _result_class = EVENT_STUDY, EventStudyResults
+    _analysis_class: type[AnyEventAnalysis] = EventAnalysis
     _maker, _stored = "ccvreg.event_study", ("_events",)
     _events: Events
     _bases: list[int]
     _dates: Sequence[Any] = ()
     """Each cohort's `first_treated`, as the user wrote it."""
+    _not_yet = False
 
     @classmethod
     def _of(
-        cls, endog: Any, exog: Any, sample: Sample, events: Events, bases: list[int], title: str
+        cls, endog: pd.Series, controls: pd.DataFrame, sample: Sample, names: list[str], **own: Any
     ) -> EventStudy:
-        model = cls(endog, exog, _sample=sample)
-        model._events, model._bases, model._title = events, bases, title
-        model.data.const_idx = None
+        """Make it, given the effects' `names`, and its `own` attributes.
+
+        The `sample`'s terms are those of the `controls`, whose columns they count from 0.
+        """
+        if taken := set(names) & set(controls):
+            raise InputError(f"A control is named {taken.pop()}, as an effect is. Rename it.")
+        marks = cls._marks(own["_events"], sample, controls.shape[1])
+        shown, size = names[: marks.shape[1]], marks.shape[1]
+        terms = [Term((repr(name),), (j,)) for j, name in enumerate(shown)]
+        terms += [replace(t, columns=tuple(j + size for j in t.columns)) for t in sample.terms]
+        table = np.empty((len(marks), size + controls.shape[1]), order="F")
+        table[:, :size], table[:, size:] = marks, controls
+        exog = pd.DataFrame(table, controls.index, [*shown, *controls], copy=False)
+        model = cls(endog, exog, _sample=replace(sample, terms=tuple(terms)))
+        vars(model).update(own)
+        reported = list(controls) * model._method.reports_controls
+        model.data.const_idx, model.data.param_names = None, [*names, *reported]
         return model
+
+    @staticmethod
+    def _marks(events: Events, sample: Sample, n_controls: int) -> Any:
+        """Mark the rows that each effect is the average of."""
+        # The dummies are absorbed in place, so they take under half the copies of other regressors.
+        sample.require_room(events.n_columns // 2 + len(events.times) + n_controls)
+        effect = events.of_rows(events.effect)
+        marks = effect[:, None] == np.arange(-1, len(events.times))
+        marks[:, 0] = (effect >= 0) & (events.times[effect] >= 0)
+        return marks
+
+    def _remade(self, kind: type[EventStudy], events: Events, names: list[str]) -> EventStudy:
+        """Return a model of that `kind` on the same rows, with other effects."""
+        if self._sample is None:
+            raise data_removed()
+        first = self._n_marks
+        controls = pd.DataFrame(self.exog[:, first:], self.data.row_labels, self._names[first:])
+        endog = pd.Series(self.endog, controls.index, name=self.endog_names)
+        sample = replace(self._sample, terms=counted_from(self._terms[first:], first))
+        own = {name: getattr(self, name) for name in ("_bases", "_title", "_dates", "_not_yet")}
+        return kind._of(endog, controls, sample, names, _events=events, **own)
+
+    @property
+    def _n_marks(self) -> int:
+        return 1 + len(self._events.times)
+
+    @property
+    def _method(self) -> Method:
+        return next(each for each in METHODS.values() if each.title == self._title)
+
+    @property
+    def _imputes(self) -> bool:
+        return self._method is METHODS["imputation"]
 
     def _data(self) -> Data:
         return replace(super()._data(), own=self._events)
@@ -70,7 +169,7 @@ class EventStudy(PlainModel[EventStudyResults]):
         return super()._publish(working)
 
     def _averaged(self, by: str) -> tuple[EventStudy, pd.Index]:
-        """Return the regression with its last effects `by` cohort or period, and their labels."""
+        """Return the model with its last effects `by` cohort or period, and their labels."""
         if self._sample is None:
             raise data_removed()
         if not self._events.by_cohort:
@@ -82,24 +181,29 @@ class EventStudy(PlainModel[EventStudyResults]):
             raise NotApplicableError("This result was saved without its cohorts' dates. Fit again.")
         events, used = old.averaged(np.indices(old.effect.shape)[axis])
         index = pd.Index([labels[i] for i in used], name=by)
-        names = [*self._names[: 1 + len(events.times) - len(used)], *(f"{by}[{i}]" for i in index)]
-        first = 1 + len(old.times)
-        controls = pd.DataFrame(self.exog[:, first:], self.data.row_labels, self._names[first:])
-        exog, terms = _regressors(controls, self._terms[first:], first, events, names)
-        endog = pd.Series(self.endog, controls.index, name=self.endog_names)
-        sample = replace(self._sample, terms=terms)
-        return self._of(endog, exog, sample, events, self._bases, self._title), index
+        names = self.exog_names[: 1 + len(events.times) - len(used)]
+        return self._remade(type(self), events, [*names, *(f"{by}[{i}]" for i in index)]), index
 
     def _remarks(self, working: Working) -> list[Note]:
         events = self._events
-        lost = int((~working.solution.whole.identified[: events.n_columns]).sum())
-        relative = Note.of("base-period", bases=self._bases, count=len(events.column) - 1)
+        own = {"bases": self._bases, "count": len(events.column) - 1, "imputed": self._imputes}
+        lost = working.solution.n_lost
         unknown = Note.of("cohorts-not-identified", lost=lost, count=events.n_columns)
-        return [relative, unknown] if lost else [relative]
+        return [Note.of("base-period", **own), *[unknown] * bool(lost)]
 
     def _analyse(self, design: Design) -> Analysis:
         if design.treatment != (0,):
             raise UnknownOptionError("An event study takes no treatment=. first_treated gives it.")
+        analysis: Any = self._unnamed(design)
+        method = self._method
+        if method.is_regression and len(self._events.column) == 2:  # One cohort has no mix.
+            method = METHODS["twfe"]
+        robust = "doubly robust " * (len(self._names) > self._n_marks)
+        whom = "not yet" if self._not_yet else "never"
+        analysis.cites = method.words.format(robust=robust, whom=whom), method.reference
+        return analysis
+
+    def _unnamed(self, design: Design) -> Analysis:
         return super()._analyse(design)
 
     def _fit_design(self, design: Design, cov_type: str, *arguments: Any) -> Any:
@@ -115,148 +219,108 @@ class EventStudy(PlainModel[EventStudyResults]):
         return super()._fit_design(design, cov_type, *arguments)
 
 
-@takes_design
-def event_study(
-    formula: str,
-    data: Any,
-    subset: Any = None,
-    *,
-    unit: PerRow,
-    time: PerRow,
-    first_treated: PerRow,
-    method: str = "sun-abraham",
-    base: int | Sequence[int] | None = None,
-    window: tuple[int | None, int | None] | None = None,
-    weights: PerRow | None = None,
-    missing: str = "drop",
-    eval_env: Any = None,
-    **design: Unpack[UntimedArguments],
-) -> EventStudy:
-    """Create an event study of a treatment that units adopt for good, at one time or several.
+class CellStudy(EventStudy):
+    """One that has no column for any effect, and knows each unit's influence on the estimates."""
 
-    Parameters
-    ----------
-    formula : str
-        The outcome and any controls: ``"y ~ 1"`` or ``"y ~ x"``. Effects of `unit` and `time` are
-        absorbed, with any others that are named after a ``|``.
-    data : DataFrame
-        A pandas or Polars frame. It may be unbalanced, or have many rows for a unit and period.
-    unit, time : str or array_like
-        The units that adopt the treatment, and the period, as numbers or dates.
-    first_treated : str or array_like
-        The period in which a unit is first treated: missing or infinite if it never is. So is 0,
-        unless `time` passes through it.
-    method : {"sun-abraham", "twfe"}
-        Estimate each cohort's effects and average them (Sun and Abraham, 2021); or give all
-        cohorts one effect at each time, which is biased if theirs differ.
-    base : int or list of int, optional
-        The times since treatment whose effect is zero. By default, the last before it.
-    window : pair of int, optional
-        The first and the last time to show. Those beyond are averaged into them.
-    subset, missing, eval_env
-        As for `ols`.
-    weights : str or array_like, optional
-        Sampling or analytic weights.
-    groups : str or array_like, optional
-        The clusters. The default is `unit`.
-    **design
+    __module__ = "ccvreg.model"
+    _on_demand = (*EventStudy._on_demand, "_origin", "_kept")
+    _origin: Working | None = None
+    """The regression on the treatment and the controls, which shows how it was assigned."""
+    _kept: EventStudy | None = None
+    _n_marks = 1
 
-    Returns
-    -------
-    EventStudy
-        The model, ready to `fit`.
+    @staticmethod
+    def _marks(events: Events, sample: Sample, n_controls: int) -> Any:
+        return events.of_rows(events.since >= 0)[:, None]
 
-    Examples
-    --------
-    >>> panel = {"unit": "state", "time": "year", "first_treated": "adopted"}
-    >>> ccvreg.event_study("y ~ 1", data, **panel).fit().plot()  # doctest: +SKIP
-    """
-    method = options.choice(*_TITLES)("method", method)
-    bases, ends = _base(base), _window(window)
-    for name, value in {"unit": unit, "time": time, "first_treated": first_treated}.items():
-        if value is None:
-            raise InputError(f"event_study needs {name}=, as a column's name or its values.")
-    if design.get("treatment") is not None or design.get("fixed_effects") not in (None, False):
-        raise UnknownOptionError(
-            "event_study takes neither treatment= nor fixed_effects=. It makes the treatment from "
-            "first_treated, and absorbs unit and time. Name other effects after '|'."
-        )
-    given = {**design, "time": time, "fixed_effects": [unit, time], "weights": weights}
-    given |= {"groups": unit} if design.get("groups") is None else {}
-    built = build(formula, data, subset, None, missing, eval_env, given, EventStudy._inputs)
-    sample = built.sample
-    units = sample.design.absorbed[0]
-    assert sample.design.time is not None
-    onsets = sample.rows.column(first_treated, "first_treated")
-    timing, notes = read_timing(*onsets, units, sample.design.time)
-    kept, dropped = with_controls(timing, units)
-    sample = replace(sample, design=replace(sample.design, treatment=(0,)).noting(*notes, *dropped))
-    if not kept.all():
-        timing, sample = timing.on(kept), sample.keep(kept)
-        built = replace(built, endog=built.endog[kept], exog=built.exog[kept])
-    events, bases, names = cells(timing, method != "twfe", bases, ends)
-    _require_room(sample, events, built.exog.shape[1])
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, where statsmodels looks for them."""
+        return self.data.param_names
 
-    controls = built.exog.drop(columns="Intercept", errors="ignore")
-    first = built.exog.shape[1] - controls.shape[1]
-    exog, terms = _regressors(controls, built.sample.terms, first, events, ["att", *names])
-    sample = replace(sample, terms=terms)
-    model = EventStudy._of(built.endog, exog, sample, events, bases, _TITLES[method])
-    model.formula, model._dates = formula, dates_of(pd.Series(onsets[1])[kept], events)
-    return model
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.data.xnames))
+
+    @property
+    def _family(self) -> Family:  # type: ignore[override]
+        return Family(f"the {self._title} estimator", self._estimate)
+
+    def _estimate(self, data: Data) -> Working:
+        events, units = self._events, data.effects[0]
+        weights = np.ones(len(data.endog)) if data.weights is None else data.weights
+        controls = data.exog[:, 1:], data.names[1:], further(data.effects, events.time)
+        panel = Panel(events, units, data.endog, weights, *controls, (*self._dates,), self._not_yet)
+        names, self._origin = tuple(self.exog_names), least_squares(data)
+        return by_unit(ByUnit(panel, self._method.estimate), names, data.effects)
+
+    @property
+    def _regression(self) -> EventStudy:
+        if self._kept is None:
+            names = self.exog_names[: 1 + len(self._events.times)]
+            self._kept = self._remade(EventStudy, self._events, names)
+        return self._kept
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._origin = self._kept = None
+
+    def _unnamed(self, design: Design) -> Analysis:
+        working, groups, units = self._solve(), design.groups, design.absorbed[0]
+        is_regression = self._method.is_regression
+        if len(groups) != 1 or not is_nested(units, groups[0]):
+            if not is_regression:
+                raise InputError(
+                    f"{self._title} takes one cluster variable, which holds each {units.name} "
+                    f"whole. Cluster by {units.name}, or higher; or use method='sun-abraham'."
+                )
+            return self._regression._analyse(design)
+        if is_regression and design.drawn.declared:
+            return self._regression._analyse(design)
+        if self._summed is None or not design.differs_only_in_sampling(self._summed[0]):
+            assert self._origin is not None
+            sample = replace(self._sample, design=design)
+            origin = ModelSums(LEAST_SQUARES, self._origin, self.exog, sample)
+            own: Any = UnitSums(self._family, working, origin, is_regression)
+            self._summed = design, own
+        sums: Any = self._summed[1]
+        notes = (*sums.origin.notes, *self._remarks(working), *sums.found.notes)
+        sampling = sums.origin.sampling(design.fractions)
+        analysis = UnitAnalysis(sums, sampling, notes, self._sample.rows.array)
+        if is_regression:
+            analysis.regression = partial(_whole_analysis, self, design)
+        return analysis
 
 
-def _base(value: Any) -> list[int] | None:
-    if value is None:
-        return None
-    values = np.ravel(value)
-    if not (values.size and values.dtype.kind in "iu" and (values < 0).all()):
-        raise InputError(f"base must be a time before treatment, such as -1, not {value!r}.")
-    return values.tolist()
+def _whole_analysis(model: CellStudy, design: Design) -> Analysis:
+    try:
+        return model._regression._analysis(design)
+    except InputError as error:
+        raise NotApplicableError(
+            f"This needs the whole regression, with {model._events.n_columns:,} dummies, which "
+            "does not fit in memory. Use the default fit, or cov_type='cluster'."
+        ) from error
 
 
-def _window(value: Any) -> tuple[float, float]:
-    if value is None:
-        return -np.inf, np.inf
-    if isinstance(value, list | tuple) and len(value) == 2:
-        whole = all(end is None or isinstance(end, int | np.integer) for end in value)
-        low, high = (
-            far if end is None else end for end, far in zip(value, (-np.inf, np.inf), strict=True)
-        )
-        if whole and low < 0 <= high:
-            return low, high
-    raise InputError(
-        f"window must be a time before treatment and one after, such as (-5, 5), not {value!r}."
+def further(effects: Sequence[Grouping], time: Grouping) -> tuple[Grouping, ...]:
+    """Return the `effects` that those of the units, which come first, and of `time` do not span."""
+    spanned = (effects[0], time)
+    return tuple(
+        each
+        for each in effects
+        if isinstance(each, Trend) or not any(is_nested(finer, each) for finer in spanned)
     )
 
 
-def _require_room(sample: Sample, events: Events, n_controls: int) -> None:
-    if events.n_columns > _MAX_CELLS:
-        raise InputError(
-            f"{len(events.column) - 1:,} cohorts in {events.time.size:,} periods make "
-            f"{events.n_columns:,} effects, and the limit is {_MAX_CELLS:,}. Use coarser periods, "
-            "such as years for months."
-        )
-    # The dummies are absorbed in place, so they take under half the copies of other regressors.
-    sample.require_room(events.n_columns // 2 + len(events.times) + n_controls)
+def counted_from(terms: Sequence[Term], first: int) -> tuple[Term, ...]:
+    return tuple(replace(t, columns=tuple(j - first for j in t.columns)) for t in terms)
 
 
-def _regressors(
-    controls: pd.DataFrame, terms: Sequence[Term], first: int, events: Events, names: list[str]
-) -> tuple[pd.DataFrame, tuple[Term, ...]]:
-    """Return a column for each coefficient, and their terms.
-
-    The `terms` of the `controls` count their columns from `first`.
-    """
-    if taken := set(names) & set(controls):
-        raise InputError(f"A control is named {taken.pop()}, as an effect is. Rename it.")
-    effect = events.of_rows(events.effect)
-    table = np.zeros((len(effect), len(names) + controls.shape[1]), order="F")
-    rows = np.flatnonzero(effect >= 0)
-    table[rows, 1 + effect[rows]] = 1
-    table[rows, 0] = events.times[effect[rows]] >= 0
-    table[:, len(names) :] = controls
-    shift = len(names) - first
-    own = [Term((repr(name),), (j,)) for j, name in enumerate(names)]
-    own += [replace(t, columns=tuple(j + shift for j in t.columns)) for t in terms]
-    return pd.DataFrame(table, controls.index, [*names, *controls], copy=False), tuple(own)
+def kind_of(method: Method, events: Events, sample: Sample) -> type[EventStudy]:
+    """Choose the whole regression where it is quick, or where cell means would save nothing."""
+    if not method.is_regression:
+        return CellStudy
+    levels = sum(each.size for each in further(sample.design.absorbed, events.time))
+    ties_cohorts = events.by_cohort and events.base.sum(axis=1).max() > 1
+    quick = sample.rows.size * events.n_columns**2 < _QUICK
+    return EventStudy if quick or ties_cohorts or levels > events.n_columns else CellStudy

@@ -12,14 +12,16 @@ from functools import partial
 import numpy as np
 
 from ccvreg._arrays.absorb import absorb
-from ccvreg._arrays.kernels import compact, group_sum
+from ccvreg._arrays.kernels import compact, group_sum, spans
 from ccvreg._arrays.matrices import outer_sum, square_root
 from ccvreg._common.types import Array
+from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn, no_units
 from ccvreg._estimators.leverage.cr2 import CR2, cr2
 from ccvreg._estimators.noise_by_size import RATIOS, cautious, cell_sizes, log_likelihood
 from ccvreg._inference import registry
-from ccvreg._models.events.solver import Cohorts, cohorts_of
+from ccvreg._models.events.solver import Averages
+from ccvreg._models.events.units import UnitSums
 from ccvreg._notes import counted
 from ccvreg._sums.base import Sums
 from ccvreg.exceptions import NotApplicableError
@@ -53,16 +55,13 @@ class CohortClusters:
 
 
 def cohort_clusters(sums: Sums) -> CohortClusters:
-    """Cut the clusters. A fit to seeded noise shows where the residuals must be zero."""
-    events, clusters, rows = cohorts_of(sums).events, sums.clusters, sums.rows
+    """Cut the clusters."""
+    is_whole, sums = not isinstance(sums, UnitSums), _of_rows(sums)
+    events, clusters, rows = sums.solution.events, sums.clusters, sums.rows
     n_cohorts, n_periods = events.column.shape
     piece, used = compact(clusters.codes * n_cohorts + events.cohort, clusters.size * n_cohorts)
     cell, shape = piece * n_periods + events.time.codes, (len(used), n_periods)
     weight = np.bincount(cell, rows.weights, shape[0] * shape[1]).reshape(shape)
-    noise = np.random.default_rng(0).normal(size=(len(cell), 2))
-    absorb(noise, rows.absorbed, rows.weights)
-    noise -= rows.x @ ((noise.T if rows.weights is None else noise.T * rows.weights) @ rows.x).T
-    left = np.abs(group_sum(noise, cell, weight.size, rows.weights)).max(axis=1).reshape(shape)
     seen = (weight > 0) & (np.count_nonzero(weight, axis=1) > 1)[:, None]
 
     # The rows that share a mean: those of a column, or else a period's controls.
@@ -71,7 +70,7 @@ def cohort_clusters(sums: Sums) -> CohortClusters:
     mean[-1] = np.arange(n_periods)
     sharing = np.bincount(mean[cohort][seen], minlength=mean.max() + 1)
     sharing[n_periods] = len(used)  # A base counts through the cohort's other periods.
-    lone = seen & (left < 1e-7 * weight)
+    lone = seen & (_no_residual(sums, cell, weight) if is_whole else sharing[mean[cohort]] == 1)
     rare = (lone | seen & (sharing[mean[cohort]] <= _FEW)).any(axis=1)
     at_stake = rare if rare.any() else cohort < n_cohorts - 1
     size = cell_sizes(sums, cell, np.repeat(at_stake, n_periods)).reshape(shape)
@@ -79,23 +78,50 @@ def cohort_clusters(sums: Sums) -> CohortClusters:
     return CohortClusters(cell, cluster, cohort, weight, lone, rare, size)
 
 
+def _of_rows(sums: Sums) -> Sums:
+    return sums.residuals if isinstance(sums, UnitSums) else sums
+
+
+def _no_residual(sums: Sums, cell: Array, weight: Array) -> Array:
+    """Fit the whole regression to seeded noise, to see where the mean residuals must be zero."""
+    rows, noise = sums.rows, np.random.default_rng(0).normal(size=(len(cell), 2))
+    absorb(noise, rows.absorbed, rows.weights)
+    noise -= rows.x @ ((noise.T if rows.weights is None else noise.T * rows.weights) @ rows.x).T
+    left = np.abs(group_sum(noise, cell, weight.size, rows.weights)).max(axis=1)
+    return np.asarray(left.reshape(weight.shape) < 1e-7 * weight)
+
+
+def _loadings(sums: Sums, found: CohortClusters, chosen: Array, borrowing: Array) -> Array:
+    """Return the estimates' weights [n, T, K] on the `chosen` pieces' means, where `borrowing`."""
+    n_periods, size = borrowing.shape[1], len(sums.fit.names)
+    if isinstance(sums, UnitSums):
+        piece = found.cell[sums.panel.first] // n_periods
+        units = np.flatnonzero(np.isin(piece, chosen))
+        loadings = np.zeros((len(chosen), n_periods, size))
+        for run in spans(len(units), n_periods * size):
+            places = np.searchsorted(chosen, piece[units[run]])
+            np.add.at(loadings, places, sums.found.loadings(np.eye(size), units[run]))
+        return loadings * borrowing[chosen, :, None]
+    rows, members = sums.rows, np.flatnonzero(borrowing.ravel()[found.cell])
+    piece, period = np.divmod(found.cell[members], n_periods)
+    cell = np.searchsorted(chosen, piece) * n_periods + period
+    weights = None if rows.weights is None else rows.weights[members]
+    loadings = group_sum(rows.x[members] @ sums.fit.basis.T, cell, len(chosen) * n_periods, weights)
+    return loadings.reshape(len(chosen), n_periods, size)
+
+
 def pooled(sums: Sums) -> Estimate:
     """Σ a' Cov(e) a over the rare clusters, plus CR2 over the others.
 
     A cluster that holds several cohorts stays in CR2, and only what that cannot see is added.
     """
-    found, rows, fit = cohort_clusters(sums), sums.rows, sums.fit
-    borrowing = found.lone | found.rare[:, None]
-    own = cr2(sums, np.bincount(found.cluster, found.rare) == 0)
+    found, fit = cohort_clusters(sums), sums.fit
+    borrowing, usual = found.lone | found.rare[:, None], np.bincount(found.cluster, found.rare) == 0
+    own = sums.corrected(usual) if isinstance(sums, UnitSums) else cr2(sums, usual)
     if not len(chosen := np.flatnonzero(borrowing.any(axis=1))):
         return own
-    root, scale, df, kurtosis = _noise(sums, found)
-    members, n_periods = np.flatnonzero(borrowing.ravel()[found.cell]), len(root)
-    piece, period = np.divmod(found.cell[members], n_periods)
-    cell = np.searchsorted(chosen, piece) * n_periods + period
-    weights = None if rows.weights is None else rows.weights[members]
-    loadings = group_sum(rows.x[members] @ fit.basis.T, cell, len(chosen) * n_periods, weights)
-    terms = root @ loadings.reshape(len(chosen), n_periods, -1)
+    root, scale, df, kurtosis = _noise(_of_rows(sums), found)
+    terms = root @ _loadings(sums, found, chosen, borrowing)
     terms *= np.sqrt(scale[chosen, None, None])
 
     test_df = partial(_test_df, own, terms, df, kurtosis[chosen])
@@ -120,7 +146,7 @@ def _noise(sums: Sums, found: CohortClusters) -> tuple[Array, Array, float, Arra
     seen, errors = seen[donors], (found.means(sums.rows.weighted_resid) * seen)[donors]
     # A residual is an error less the mean of its cohort's, which have weights and scales too.
     cohort, weight = found.cohort[donors], found.per_period(found.weight)[donors]
-    cohort = cohort if cohorts_of(sums).events.by_cohort else 0 * cohort
+    cohort = cohort if sums.solution.events.by_cohort else 0 * cohort
     share = weight / np.bincount(cohort, weight)[cohort]
     scales = 1 + np.append(0, RATIOS)[:, None] * np.median(sizes[donors]) / sizes
     of_mean = group_sum(scales[:, donors].T, cohort, cohort.max() + 1, share**2).T[:, cohort]
@@ -174,17 +200,19 @@ def _test_df(
 
 
 def _cohorts(sums: Sums, name: str) -> None:
-    if not isinstance(sums.solution, Cohorts):
+    if not isinstance(sums.solution, Averages):
         raise NotApplicableError(
             f"{name} is for ccvreg.event_study. For a treatment in few clusters, use "
             "cov_type='auto'."
         )
+    for need in (needs.residual, needs.one_way) if isinstance(sums, UnitSums) else CR2.needs:
+        need(sums, name)
 
 
 POOLED = Estimator(
     "CR2-pooled",
     pooled,
-    needs=(_cohorts, *CR2.needs),
+    needs=(_cohorts,),
     rests_on=RestsOn.CLUSTERS,
     units=no_units,
     use_t=True,

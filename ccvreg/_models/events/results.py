@@ -8,12 +8,14 @@ import pandas as pd
 
 from ccvreg._common import options
 from ccvreg._common.distributions import critical_value
+from ccvreg._common.types import Array
 from ccvreg._design.spec import Design
 from ccvreg._hypothesis.result import ClusterTest, JointTest
 from ccvreg._models.events.sup_t import pointwise_level
+from ccvreg._models.events.trends import TrendSensitivity, sensitivity, trends_of
 from ccvreg._plots import canvas
 from ccvreg._shell.plain import PlainResults
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import InputError, NotApplicableError
 
 
 class EventStudyResults(PlainResults):
@@ -33,8 +35,14 @@ class EventStudyResults(PlainResults):
     __module__ = "ccvreg.results"
     _heading = "Event Study Results"
 
+    def _residuals(self, sums: Any) -> Array:
+        return sums.found.resid if sums.is_indirect else sums.rows.resid
+
     def _describe(self, sums: Any, design: Design) -> None:
-        explained = sums.solution.whole.explained_within()
+        if sums.is_indirect:
+            explained = max(sums.origin.fit.explained_within() + sums.origin.ssr - self.ssr, 0)
+        else:
+            explained = sums.solution.whole.explained_within()
         self.rsquared_within = explained / (explained + self.ssr) if explained else 0.0
         weights, size = self.model._sample.weights, self.nobs
         with np.errstate(divide="ignore"):
@@ -145,6 +153,51 @@ class EventStudyResults(PlainResults):
                 "The base is the only period before treatment, so there is no trend."
             )
         return self.diagnose().test(np.eye(len(known))[leads], n_draws=n_draws, rng=rng)
+
+    def trend_sensitivity(
+        self,
+        bounds: Sequence[float] | float | None = None,
+        restriction: str = "relative",
+        term: str = "att",
+        alpha: float = 0.05,
+    ) -> TrendSensitivity:
+        """Return intervals that hold if the trends are not parallel (Rambachan and Roth, 2023).
+
+        They go by the effects before treatment, within the `window`, and by the advised covariance.
+
+        Parameters
+        ----------
+        bounds : float or list of float, optional
+            How far the trends may part. By default 0 to 2 if relative, or else about the breakdown.
+        restriction : {"relative", "smoothness"}
+            The gap between the cohorts' trend and the controls' changes in a period by at most the
+            bound times its largest change before treatment. Or its slope changes by at most the
+            bound, in the outcome's units, so that 0 extends a straight line.
+        term : str
+            ``"att"``, or an effect after treatment, such as ``"event[0]"``.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper`` by bound. Its ``breakdown`` is the least bound at which the
+            interval holds zero, and ``plot()`` draws it.
+        """
+        restriction = options.choice("relative", "smoothness")("restriction", restriction)
+        alpha, names = options.significance("alpha", alpha), self._inference.fit.names
+        after = [names[j] for j, time in enumerate([0, *self._times]) if time >= 0]
+        column = names.index(options.choice(*after)("term", term))
+        if bounds is not None:
+            bounds = np.ravel(bounds)
+            if bounds.dtype.kind not in "iuf" or not (
+                bounds.size and np.isfinite(bounds).all() and bounds.min() >= 0
+            ):
+                raise InputError("bounds must be numbers of at least 0, such as [0, 0.5, 1].")
+        diagnosis = self.diagnose(names[column])
+        diagnosis.test()  # It says why, if the effect has no test.
+        trends = trends_of(diagnosis._advised, self.model, column, alpha)
+        return sensitivity(trends, restriction, bounds, self.model.endog_names)
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the effects, each with its interval, within the band that holds them all.

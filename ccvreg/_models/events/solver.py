@@ -5,7 +5,7 @@ time since treatment. The fit's coefficients are averages of those, weighted by 
 of the rows. Its working regression is the whole one, so every estimator sees the right leverage.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -33,6 +33,15 @@ class Events:
     """[C, T]. The effect that it counts towards."""
     times: Array
     """[E]. Each effect's time since treatment."""
+    since: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """[C, T]. Each cell's. That of the controls is minus infinity."""
+    base: Array = field(default_factory=lambda: np.empty((0, 0), bool))
+    """[C, T]. The cells whose effect is zero. Format 2 has neither of these."""
+
+    @property
+    def last_base(self) -> Array:
+        """[C]. The time since treatment until which each cohort is taken to be unaffected."""
+        return np.where(self.base, self.since, -np.inf).max(axis=1)
 
     @property
     def n_columns(self) -> int:
@@ -69,14 +78,25 @@ class Events:
         return table
 
 
+class Averages(Solution):
+    """That of any event study."""
+
+    events: Events
+    averages = True
+
+
 @dataclass(frozen=True)
-class Cohorts(Solution):
+class Cohorts(Averages):
     """The `whole` regression behind an event study, whose coefficients `shares` [K, K'] maps."""
 
     events: Events
     whole: Regression
     shares: Array
-    averages = True
+
+    @property
+    def n_lost(self) -> int:
+        """Count the columns of `events` that are not identified."""
+        return int((~self.whole.identified[: self.events.n_columns]).sum())
 
 
 def cohorts_of(sums: Sums) -> Cohorts:

@@ -11,6 +11,7 @@ from ccvreg._arrays.matrices import whiten
 from ccvreg._common import options
 from ccvreg._common.distributions import two_sided
 from ccvreg._common.types import Array
+from ccvreg._estimators.base import Estimate
 from ccvreg._hypothesis.base import Joint, Test
 from ccvreg._hypothesis.result import JointTest
 from ccvreg._models.events.pooled import POOLED
@@ -34,9 +35,9 @@ def pointwise_level(cov: Array, alpha: float) -> float:
     return float(np.clip(2 * stats.norm.sf(critical), alpha / len(cov), alpha))
 
 
-def sup_t(sums: Sums, hypothesis: Joint) -> JointTest:
+def sup_t(sums: Sums, hypothesis: Joint, estimate: Estimate) -> JointTest:
     """Return the level at which the restrictions' band first leaves out one of their values."""
-    estimate, matrix = POOLED.run(sums), hypothesis.matrix
+    matrix = hypothesis.matrix
     cov = matrix @ estimate.cov @ matrix.T
     each = np.abs(hypothesis.gaps) / np.sqrt(np.diag(cov))
     least = two_sided(each, np.array([estimate.df_for(row[None])[0] for row in matrix])).min()

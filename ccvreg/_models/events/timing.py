@@ -150,7 +150,8 @@ def read_timing(
         raise InputError(
             f"first_treated must be the same in all of a unit's rows, but {name} varies within "
             f"{units.name} = {units.labels[units.codes[varies.argmax()]]}. Give the {time.name} in "
-            "which the unit is first treated, and a missing value if it never is."
+            "which the unit is first treated, and a missing value if it never is. If the treatment "
+            "switches off, drop the unit's rows from then on."
         )
     return Timing(name, cohort, time, periods, onsets), notes
 
@@ -273,7 +274,8 @@ def cells(
     names = list(map(str, times))
     names[0] = "<=" * bool(since[own].min() < times[0]) + names[0]
     names[-1] = ">=" * bool(since[own].max() > times[-1]) + names[-1]
-    events = Events(cohort, timing.time, tables[0], tables[1], times)
+    since = np.vstack([since, np.full(seen.shape[1], -np.inf)])
+    events = Events(cohort, timing.time, *tables, times, since, np.pad(is_base, [(0, 1), (0, 0)]))
     return events, bases, [f"event[{name}]" for name in names]
 
 

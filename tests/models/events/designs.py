@@ -101,44 +101,85 @@ def _(r, **shape):
     return simulated(r, **shape), {}
 
 
-def drawn(title, seed):
-    """Return the model, and the true mean effect and effects."""
+@design("States: cohorts of 1, 13, 4, 2 and 1, with two covariates", cohorts=CASTLE)
+@design("States: three cohorts of six, with two covariates", cohorts={2004: 6, 2006: 6, 2008: 6})
+def _(r, cohorts):
+    data = states()
+    return data.assign(first=dealt(data.g, cohorts, r)), {"formula": "y ~ poverty + unemployrt"}
+
+
+@design("Simulated: 150 units that adopt by a trait with its own trend")
+def _(r):
+    data = simulated(r, {}, 150)
+    trait = r.normal(size=150)
+    first = np.where(trait + r.logistic(size=150) > 0.5, r.choice([4, 6], 150), 0)
+    data = data.assign(first=first[data.g - 1], x=trait[data.g - 1])
+    return data.assign(y=data.y + data.x * data.t / 4), {
+        "formula": "y ~ x:t",
+        "covariates": "y ~ x",
+    }
+
+
+METHODS = {
+    "Sun-Abraham": {},
+    "Callaway-Sant'Anna": {"method": "callaway-santanna"},
+    "The same, not yet treated": {"method": "callaway-santanna", "comparison": "not-yet"},
+    "Imputation": {"method": "imputation"},
+}
+
+
+def drawn(title, seed, trend=0, **how):
+    """Return the model and the true mean effect and effects. The cohorts may have a `trend`."""
     data, more = DESIGNS[title](np.random.default_rng([zlib.crc32(title.encode()), seed]))
-    model = ccvreg.event_study("y ~ 1", data, **PANEL, **more)
-    effect = data.effect[model.data.row_labels].to_numpy()
-    return model, effect @ model.exog / model.exog.sum(axis=0)
+    more = {"formula": "y ~ 1"} | more | how
+    if (own := more.pop("covariates", None)) and more.get("method") == "callaway-santanna":
+        more["formula"] = own
+    model = study(data.assign(y=data.y + trend * data.t * (data["first"] > 0)), **more)
+    truth = np.zeros(1 + len(model._events.times))
+    if data.effect.any():  # The methods average the same effects over slightly different rows.
+        truth = study(data.assign(y=data.effect), **more).fit("cluster").params[: len(truth)]
+    return model, np.asarray(truth)
 
 
-def trial(title, seed, joint):
-    """Tell, for the usual test and the advice, which true hypotheses are rejected at 5%."""
+def trial(title, seed, joint, shift=0, **how):
+    """Tell, for the usual test and the advice, which true hypotheses are rejected at 5%.
+
+    With a `shift`, also tell whether the advice finds effects that large, or half of it as a trend.
+    """
     out = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model, truth = drawn(title, seed)
+        model, truth = drawn(title, seed, **how)
         for name, fit in (("default", model.fit("cluster")), ("advice", model.fit("auto"))):
-            bounds, band = fit.conf_int().to_numpy(), fit.conf_band().to_numpy()
+            bounds, band = fit.conf_int().to_numpy()[: len(truth)], fit.conf_band().to_numpy()
             missed = (truth < bounds[:, 0]) | (truth > bounds[:, 1])
-            leads = np.eye(len(truth))[1:][fit.effects.index < 0]
+            leads = np.eye(len(fit.params))[1 : len(truth)][fit.effects.index < 0]
             out[name, "att"], out[name, "last"] = missed[0], missed[-1]
             out[name, "band"] = ((truth[1:] < band[:, 0]) | (truth[1:] > band[:, 1])).any()
             if joint and name == "default":
                 out[name, "pre-trend"] = fit.wald_test(leads, scalar=True).pvalue <= 0.05
             elif joint:
                 out[name, "pre-trend"] = fit.pretrend_test(n_draws=99).pvalue <= 0.05
-    return pd.Series(out)
+        if shift:
+            out["power", "att"] = truth[0] - shift < bounds[0, 0]
+            out["power", "band"] = (truth[1:] - shift < band[:, 0])[fit.effects.index >= 0].any()
+        if shift and seed % 4 == 0:
+            trending = drawn(title, seed, shift / 2, **how)[0].fit()
+            out["power", "pre-trend"] = trending.pretrend_test(n_draws=99).pvalue <= 0.05
+    return pd.Series(out, dtype=float)
 
 
-def rates(title, seeds, joint=True):
-    return pd.DataFrame([trial(title, seed, joint) for seed in seeds]).mean()
+def rates(title, seeds, joint=True, **how):
+    return pd.DataFrame([trial(title, seed, joint, **how) for seed in seeds]).mean()
 
 
-def missed_by(title, seed):
+def missed_by(title, seed, **how):
     """Tell whether the advised interval misses the last cohort's effect, and the first period's."""
-    data, more = DESIGNS[title](np.random.default_rng([zlib.crc32(title.encode()), seed]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = ccvreg.event_study("y ~ 1", data, **PANEL, **more).fit()
+        fit = drawn(title, seed, **how)[0].fit()
         found = fit.effects_by("cohort").iloc[-1], fit.effects_by("period").iloc[0]
+    data = DESIGNS[title](np.random.default_rng([zlib.crc32(title.encode()), seed]))[0]
     treated = data.loc[fit.model.data.row_labels].query("t >= first > 0")
     truths = (
         treated.effect[treated[c] == e.name].mean()
