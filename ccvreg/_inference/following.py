@@ -37,10 +37,9 @@ def test_or_none(inference: Inference, hypothesis: Hypothesis | Joint, draws: bo
 
 def _wanted(inference: Inference) -> dict[int, bool]:
     """Return the coefficients that are tested unasked, and whether by draws if need be."""
-    fit, sums = inference.fit, inference.analysis.sums
-    slopes = list(sums.slopes)[:MOST_SLOPES]
+    fit, slopes = inference.fit, list(inference.analysis.sums.slopes)[:MOST_SLOPES]
     wanted = {j: j in slopes or name in ("Intercept", "const") for j, name in enumerate(fit.names)}
-    affordable = sums.solution.averages or fit.n_rows * len(fit.names) ** 2 <= _MAX_WORK
+    affordable = fit.n_rows * len(fit.names) ** 2 <= _MAX_WORK
     return {j: draws for j, draws in wanted.items() if draws or affordable}
 
 
@@ -48,7 +47,8 @@ def coefficient_test(inference: Inference, column: int) -> Any:
     """Return a coefficient's advised test, or None. The dummies of controls get no draws."""
     if column not in inference.tests:
         draws, hypothesis = _wanted(inference).get(column), hypotheses.one(column, inference.fit)
-        own = None if draws is None else test_or_none(inference, hypothesis, draws)
+        wanted = draws is not None or inference.analysis.sums.solution.averages
+        own = test_or_none(inference, hypothesis, bool(draws)) if wanted else None
         inference.tests[column] = own
     return inference.tests[column]
 

@@ -252,7 +252,7 @@ class CellStudy(EventStudy):
         controls = data.exog[:, 1:], data.names[1:], further(data.effects, events.time)
         panel = Panel(events, units, data.endog, weights, *controls, (*self._dates,), self._not_yet)
         names, self._origin = tuple(self.exog_names), least_squares(data)
-        return by_unit(ByUnit(panel, self._method.estimate), names, data.effects)
+        return by_unit(ByUnit(panel, self._method.estimate), names, self._origin.fit)
 
     @property
     def _regression(self) -> EventStudy:

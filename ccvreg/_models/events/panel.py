@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ccvreg._arrays.grouping import Grouping
-from ccvreg._arrays.kernels import representatives
+from ccvreg._arrays.kernels import representatives, stable_order
 from ccvreg._common.types import Array
 from ccvreg._models.events.solver import Events
 from ccvreg._notes import Note
@@ -38,6 +38,13 @@ class Panel:
     def first(self) -> Array:
         """[U]. A row of each unit."""
         return representatives(self.units.codes, self.units.size)
+
+    @cached_property
+    def in_order(self) -> tuple[Array, Array]:
+        """The rows [N] sorted by unit, and where each unit's start [U + 1]."""
+        codes = self.units.codes
+        starts = np.append(0, np.bincount(codes).cumsum())
+        return stable_order(codes, self.units.size).astype(np.int32), starts.astype(np.int32)
 
     @cached_property
     def cohort(self) -> Array:
@@ -68,10 +75,11 @@ class Panel:
         """Return cells' shares [C, T, E] in the mean effect and each other, by `mass` [C, T]."""
         events = self.events
         shares = np.zeros((*mass.shape, 1 + len(events.times)))
-        own = np.nonzero(events.effect >= 0)
-        shares[own[0], own[1], 1 + events.effect[own]] = mass[own]
-        shares[..., 0] = mass * (events.since >= 0)
-        return shares / np.maximum(shares.sum(axis=(0, 1)), 1e-300)
+        own, after = np.nonzero((events.effect >= 0) & (mass > 0)), mass * (events.since >= 0)
+        effect = events.effect[own]
+        shares[own[0], own[1], 1 + effect] = mass[own] / np.bincount(effect, mass[own])[effect]
+        shares[..., 0] = after / max(after.sum(), 1e-300)
+        return shares
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ class Influence:
     mass: Array
     """[C, T]. The weight of the rows that each cell's effect is the mean of."""
     resid: Array
-    """[N]. What is left of the outcome when each cell has its own effect, if the method has any."""
+    """[N]. What the effects and the controls leave of the outcome."""
     n_lost: int = 0
     """The columns of `Events` that are not identified."""
     notes: tuple[Note, ...] = ()

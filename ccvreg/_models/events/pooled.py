@@ -78,8 +78,8 @@ def cohort_clusters(sums: Sums) -> CohortClusters:
     return CohortClusters(cell, cluster, cohort, weight, lone, rare, size)
 
 
-def _of_rows(sums: Sums) -> Sums:
-    return sums.residuals if isinstance(sums, UnitSums) else sums
+def _of_rows(sums: Sums, of_cells: bool = False) -> Sums:
+    return sums.with_residuals(of_cells) if isinstance(sums, UnitSums) else sums
 
 
 def _no_residual(sums: Sums, cell: Array, weight: Array) -> Array:
@@ -120,7 +120,7 @@ def pooled(sums: Sums) -> Estimate:
     own = sums.corrected(usual) if isinstance(sums, UnitSums) else cr2(sums, usual)
     if not len(chosen := np.flatnonzero(borrowing.any(axis=1))):
         return own
-    root, scale, df, kurtosis = _noise(_of_rows(sums), found)
+    root, scale, df, kurtosis = _noise(_of_rows(sums, of_cells=True), found)
     terms = root @ _loadings(sums, found, chosen, borrowing)
     terms *= np.sqrt(scale[chosen, None, None])
 

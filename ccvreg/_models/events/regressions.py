@@ -4,39 +4,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ccvreg._arrays.absorb import absorb
 from ccvreg._arrays.kernels import indicator
 from ccvreg._common.types import Array
 from ccvreg._models.events.panel import Influence, Panel
-from ccvreg._models.events.two_way import TwoWay, full
+from ccvreg._models.events.two_way import Term, TwoWay, full
 from ccvreg._notes import Note
 
 _ZERO = 1e-6
 """What `TwoWay.null` moves by less is identified."""
 
 
-def _marks(codes: Array, size: int, values: Array | None = None) -> Any:
-    """Return dummies [N, size], or these `values` in place of ones. A code of -1 has none."""
-    own = codes >= 0
-    entries = np.ones(np.count_nonzero(own)) if values is None else values[own]
-    return sparse.csr_array((entries, codes[own], np.append(0, own.cumsum())), (len(own), size))
-
-
 class _Regression(TwoWay):
     """That of the panel's outcome. Its border has any `dummies`, further effects, and controls."""
 
-    def __init__(self, panel: Panel, weights: Array, by_cohort: bool, dummies: Any = None) -> None:
-        parts = [] if dummies is None else [dummies]
-        parts += [indicator(each.codes, each.size, each.entries()) for each in panel.further]
+    def __init__(self, panel: Panel, weights: Array, by_cohort: bool, *dummies: Term) -> None:
+        border = [*dummies, *((each.codes, each.size, each.entries()) for each in panel.further)]
         controls = panel.controls.copy("F")
         if controls.size:
             absorb(controls, (panel.units,), None)
         scale = np.sqrt((controls**2).mean(axis=0))
         scale[scale == 0] = 1
-        parts += [sparse.csr_array(controls / scale)] * bool(len(scale))
-        border = sparse.hstack(list(map(sparse.csr_array, parts)), "csr") if parts else None
+        border += [(0, 1, column) for column in (controls / scale).T]
         super().__init__(panel, weights, by_cohort, border)
         self.params, self.resid = self.fit(panel.endog)
         size = len(self.params)
@@ -48,7 +38,9 @@ class _Regression(TwoWay):
         contrasts = np.hstack([effects, self.controls * with_controls])
         known = np.abs(self.null @ contrasts) < _ZERO * np.abs(contrasts).max(axis=0)
         solved = self.solve(contrasts := contrasts * known)
-        scores = self.by_unit(self.z, self.weights * self.resid) @ solved
+        scores = np.zeros((len(self.table), len(known)))
+        if known.any():
+            scores[:, known] = self.by_unit(self.weights * self.resid) @ solved[:, known]
 
         def loadings(matrix: Array, units: Any) -> Array:
             return self.loadings(solved @ matrix.T, units)
@@ -75,12 +67,15 @@ def sun_abraham(panel: Panel) -> Influence:
 def _by_time(panel: Panel, weights: Array, times: Array, with_controls: bool) -> Influence:
     """Fit a dummy for each of the cells' `times` [C, T], which count from 0. -1 has none."""
     size = int(times.max()) + 1
-    fit = _Regression(panel, weights, False, _marks(times.ravel()[panel.cell], size))
+    own = times.ravel()[panel.cell]
+    fit = _Regression(panel, weights, False, (np.maximum(own, 0), size, own >= 0))
     known = np.append(np.abs(fit.null[fit.n_cells :][:size]) < _ZERO, False)
     mass = panel.by_cohort(weights) * known[times]
     shares = panel.shares(mass).reshape(times.size, -1)
     effects = np.zeros((len(fit.params), shares.shape[1]))
-    effects[fit.n_cells :][:size] = _marks(times.ravel(), size).T @ shares
+    effects[fit.n_cells :][:size] = (
+        indicator(times.ravel() + 1, size + 1, np.ones(times.size)).T[1:] @ shares
+    )
     lost = ~known[np.unique(times[times >= 0])]
     return replace(fit.influence(effects, mass, with_controls), n_lost=int(lost.sum()))
 
@@ -114,12 +109,12 @@ def imputation(panel: Panel) -> Influence:
         return found
 
     totals, means = summed(table), panel.by_cohort(weights * fit.resid) * per_mass
-    by_cell = sparse.csr_array(indicator(panel.cell, mass.size, weights).T) @ fit.z
+    by_cell = indicator(panel.cell, mass.size, weights).T.tocsr() @ fit.z
     predicted = by_cell.T @ per_row.reshape(mass.size, -1)
     predicted -= full(fit.totals.T @ (totals * fit.per_mass[:, None]))
     solved = fit.solve(predicted)
     scores = summed(panel.by_unit(weights * fit.resid) - table * means[panel.cohort])
-    scores -= fit.by_unit(fit.z, fit.weights * fit.resid) @ solved
+    scores -= fit.by_unit(fit.weights * fit.resid) @ solved
 
     size, parts = totals.shape[1], [fit.influence(np.zeros_like(solved), mass)]
     if (leads := untreated & (events.effect >= 0)).any():
@@ -138,7 +133,6 @@ def imputation(panel: Panel) -> Influence:
         return sum((part.loadings(matrix, units) for part in used), found)
 
     room = (0, len(panel.names))
-    cells = TwoWay(panel, panel.weights, True)
     lost = np.count_nonzero(~known & ~fitted & (panel.weights > 0))
     return Influence(
         sum((part.params for part in parts), np.pad(np.tensordot(means * mass, per_row), room)),
@@ -146,6 +140,6 @@ def imputation(panel: Panel) -> Influence:
         sum((part.scores for part in parts), np.pad(scores, [(0, 0), room])),
         loadings,
         mass,
-        cells.fit(fit.resid)[1],
+        fit.resid - means.ravel()[panel.cell],
         notes=(Note.of("rows-not-compared", count=lost, imputed=True),) * bool(lost),
     )

@@ -7,6 +7,7 @@ No covariance is inverted, so the statistics may be many for the clusters.
 import numpy as np
 from scipy import stats
 
+from ccvreg._arrays.kernels import spans
 from ccvreg._arrays.matrices import whiten
 from ccvreg._common import options
 from ccvreg._common.distributions import two_sided
@@ -23,8 +24,9 @@ _DRAWS = 50_000
 def _largest(cov: Array) -> Array:
     """Draw the largest |z| of a normal vector with this covariance."""
     root = whiten(cov)[1] / np.sqrt(np.diag(cov))[:, None]
-    draws = options.generator(options.DEFAULT_SEED).normal(size=(_DRAWS, root.shape[1]))
-    return np.asarray(np.abs(draws @ root.T).max(axis=1))
+    generator = options.generator(options.DEFAULT_SEED)
+    shapes = ((run.stop - run.start, root.shape[1]) for run in spans(_DRAWS, len(cov), 2**16))
+    return np.concatenate([np.abs(root @ generator.normal(size=s).T).max(axis=0) for s in shapes])
 
 
 def pointwise_level(cov: Array, alpha: float) -> float:

@@ -4,13 +4,14 @@ The units' effects are swept out. If each cohort has its own periods' effects, t
 are one small block for each cohort. Any other regressors are a sparse border, solved for last.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ccvreg._arrays.kernels import indicator
+from ccvreg._arrays.kernels import group_sum, indicator
 from ccvreg._arrays.matrices import flip, inverse_root
 from ccvreg._common.types import Array
 from ccvreg._models.events.panel import Panel
@@ -25,26 +26,41 @@ def full(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
+Term = tuple[Array | int, int, Array | float]
+"""Regressors of which each row has one entry: its column [N], their number, and its value [N]."""
+
+
+def _side_by_side(terms: Sequence[Term], n_rows: int) -> Any:
+    columns, values = np.empty((n_rows, len(terms)), np.int32), np.empty((n_rows, len(terms)))
+    size = 0
+    for j, (codes, count, entries) in enumerate(terms):
+        columns[:, j], values[:, j], size = codes + size, entries, size + count
+    starts = np.arange(0, values.size + 1, len(terms), np.int32 if values.size < 2**31 else int)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (n_rows, size))
+
+
 class TwoWay:
     """The regression with these `weights` [N]. Its P coefficients are the periods', then p more.
 
-    The `border` [N, p] must have entries of about 1.
+    The `border` must have entries of about 1.
     """
 
-    def __init__(self, panel: Panel, weights: Array, by_cohort: bool, border: Any = None) -> None:
+    def __init__(
+        self, panel: Panel, weights: Array, by_cohort: bool, border: Sequence[Term] = ()
+    ) -> None:
         self.panel, self.weights, self.table = panel, weights, panel.by_unit(weights)
         n_periods, n_blocks = self.table.shape[1], len(panel.events.effect) if by_cohort else 1
         self.n_cells, mass = n_blocks * n_periods, self.table.sum(axis=1)
         self.per_mass = np.divide(1, mass, out=np.zeros(len(mass)), where=mass > 0)
         cell = panel.cell if by_cohort else panel.events.time.codes
-        self.z = sparse.csr_array(indicator(cell, self.n_cells, np.ones(len(cell))))
-        if border is not None:
-            self.z = sparse.hstack([self.z, border], format="csr")
-        self.totals = self.by_unit(self.z, weights)
+        self.z = _side_by_side([(cell, self.n_cells, 1.0), *border], len(cell))
+        self.totals = self.by_unit(weights)
         """[U, P]."""
 
-        others, totals = self.z[:, self.n_cells :], self.totals[:, self.n_cells :]
-        products = full(self.z.T @ (others * weights[:, None]).tocsr())
+        products, totals = np.zeros((self.z.shape[1], 0)), self.totals[:, self.n_cells :]
+        if border:
+            weighted = [(codes, count, weights * entries) for codes, count, entries in border]
+            products = full(_side_by_side(weighted, len(cell)).T.tocsr() @ self.z).T
         squares = np.maximum(np.diag(products[self.n_cells :]), 1e-300)
         products -= full(self.totals.T @ (totals * self.per_mass[:, None]))
         self._cross = products[: self.n_cells].reshape(n_blocks, n_periods, -1)
@@ -61,10 +77,10 @@ class TwoWay:
         left = self._corner - self._cross.reshape(self._reach.shape).T @ self._reach
         self._root = inverse_root(left, squares) if len(left) else left
 
-    def by_unit(self, columns: Any, scale: Array) -> Any:
-        """Sum sparse `columns` [N, q], times `scale` [N], by unit."""
-        units = self.panel.units
-        return tight(sparse.csr_array(indicator(units.codes, units.size, scale).T) @ columns)
+    def by_unit(self, scale: Array) -> Any:
+        """Sum the regressors, times `scale` [N], by unit."""
+        (order, starts), shape = self.panel.in_order, (self.panel.units.size, len(scale))
+        return tight(sparse.csr_array((scale[order], order, starts), shape) @ self.z)
 
     def solve(self, right: Array) -> Array:
         """Solve the normal equations for the sides `right` [P, q]."""
@@ -88,15 +104,14 @@ class TwoWay:
     def within(self, values: Array) -> Array:
         """Take each unit's mean from its `values` [N], in the rows of no weight too."""
         codes = self.panel.units.codes
-        return values - (np.bincount(codes, values * self.weights) * self.per_mass)[codes]
+        totals = group_sum(values[:, None], codes, len(self.table), self.weights)[:, 0]
+        return np.asarray(values - (totals * self.per_mass)[codes])
 
     def fit(self, endog: Array) -> tuple[Array, Array]:
         """Return the coefficients [P] and the residuals [N]."""
-        resid, params = self.within(endog), np.zeros(self.z.shape[1])
-        for _ in range(2):  # The second round removes what rounding left in the first.
-            step = self.solve((self.z.T @ (resid * self.weights))[:, None])[:, 0]
-            params, resid = params + step, self.within(resid - self.z @ step)
-        return params, resid
+        resid = self.within(endog)
+        params = self.solve((self.z.T @ (resid * self.weights))[:, None])[:, 0]
+        return params, self.within(resid - self.z @ params)
 
     @cached_property
     def _by_place(self) -> Any:

@@ -14,7 +14,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ccvreg._arrays.absorb import count_levels
 from ccvreg._arrays.grouping import Grouping
 from ccvreg._arrays.kernels import compact, group_sum, spans
 from ccvreg._common.progress import progress
@@ -26,6 +25,7 @@ from ccvreg._estimators.precision import Precision, precision
 from ccvreg._estimators.support import cluster_notes
 from ccvreg._models.events.panel import Influence, Panel
 from ccvreg._models.events.solver import Averages
+from ccvreg._models.events.two_way import TwoWay
 from ccvreg._models.influence.family import Linearised
 from ccvreg._notes import Note
 from ccvreg._sums.family import Family, Regression, Working
@@ -51,18 +51,19 @@ class ByUnit(Linearised, Averages):
         self.events, self.n_lost = panel.events, self.found.n_lost
 
 
-def by_unit(solution: ByUnit, names: tuple[str, ...], effects: tuple[Grouping, ...]) -> Working:
-    """Return a working regression in which each unit is a row, and its influence is its score."""
+def by_unit(solution: ByUnit, names: tuple[str, ...], origin: Regression) -> Working:
+    """Return a working regression in which each unit is a row, and its influence is its score.
+
+    `origin` is the regression that has the treatment in place of the cells.
+    """
     found, panel = solution.found, solution.panel
     scores = found.scores if found.mix is None else found.scores + found.mix
     scale, size = np.linalg.norm(scores, axis=0), 1 + len(panel.events.times)
     scale[:size] = scale[:size].max()
     scale = np.where(scale > 0, scale, 1) * found.known
-    n_rows, absorbed = len(panel.endog), {each.name: each.size for each in effects}
     maps = np.diag(scale)[:, found.known], np.eye(len(scale))[:, ~found.known]
-    rank = panel.events.n_columns - found.n_lost + np.count_nonzero(found.known[size:])
-    df_resid = float(n_rows - rank - count_levels(effects, False))
-    fit = Regression(names, found.params, *maps, n_rows, df_resid, True, absorbed)
+    df_resid = origin.df_resid + 1 - (panel.events.n_columns - found.n_lost)
+    fit = Regression(names, found.params, *maps, origin.n_rows, df_resid, True, origin.absorbed)
     x = np.asfortranarray(scores[:, found.known] / scale[found.known])
     return Working(fit, x, np.ones(len(x)), solution=solution)
 
@@ -142,11 +143,12 @@ class UnitSums(RowSums):
         found.sizes = theirs.sizes
         return found
 
-    @cached_property
-    def residuals(self) -> RowSums:
-        """The sums of the rows themselves, with what the cells leave of the outcome."""
-        own = replace(self.origin.working, resid=self.found.resid, solution=self.solution)
-        return self.origin.like(own)
+    def with_residuals(self, of_cells: bool) -> RowSums:
+        """Return the sums of the rows themselves, with the fit's residuals or those `of_cells`."""
+        resid, panel = self.found.resid, self.panel
+        if of_cells and panel.events.by_cohort:
+            resid = TwoWay(panel, panel.weights, True).fit(resid)[1]
+        return self.origin.like(replace(self.origin.working, resid=resid, solution=self.solution))
 
     @cached_property
     def pieces(self) -> tuple[Array, Array, Array]:

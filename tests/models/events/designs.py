@@ -8,6 +8,7 @@ import zlib
 
 import numpy as np
 import pandas as pd
+import samples
 from placebo.designs import castle, counties
 
 import ccvreg
@@ -104,7 +105,7 @@ def _(r, **shape):
 @design("States: cohorts of 1, 13, 4, 2 and 1, with two covariates", cohorts=CASTLE)
 @design("States: three cohorts of six, with two covariates", cohorts={2004: 6, 2006: 6, 2008: 6})
 def _(r, cohorts):
-    data = states()
+    data = states().join(samples.causal("castle")[["poverty", "unemployrt"]])
     return data.assign(first=dealt(data.g, cohorts, r)), {"formula": "y ~ poverty + unemployrt"}
 
 
