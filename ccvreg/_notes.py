@@ -6,7 +6,7 @@ import difflib
 import string
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field, replace
 from types import FrameType
 from typing import Any
@@ -15,6 +15,9 @@ from ccvreg._storage import storable
 from ccvreg._wording import WORDING
 
 _KINDS: dict[str, tuple[type[Warning] | None, str]] = {}
+
+_NAMING = {"name", "names", "term", "terms", "time", "units"}
+"""The fields that hold the names of terms or variables."""
 
 
 def define(wording: Mapping[type[Warning] | None, Mapping[str, str]]) -> None:
@@ -45,6 +48,19 @@ class Note:
     def of(kind: str, terms: Iterable[str] = (), /, **fields: Any) -> Note:
         (warning, template), terms = _KINDS[kind], tuple(terms)
         return Note(say(template, {"terms": terms, **fields}), warning, terms, kind, fields)
+
+    def labelled(self, label: Callable[[str], str]) -> Note:
+        """Word it again, with the reader's `label` for each term and variable that it names."""
+        given = {"terms": self.terms, **self.fields}
+        named = {
+            key: label(value) if isinstance(value, str) else [label(str(each)) for each in value]
+            for key, value in given.items()
+            if key in _NAMING and value
+        }
+        same = all([*value] == [*given[key]] for key, value in named.items())
+        if same or self.kind not in _KINDS:
+            return self
+        return replace(self, text=say(_KINDS[self.kind][1], given | named))
 
     def warning_if(self, serious: Any) -> Note:
         """Return it as a plain note, unless it is `serious`."""

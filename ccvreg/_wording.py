@@ -153,6 +153,12 @@ WORDING: dict[type[Warning] | None, dict[str, str]] = {
         "level": "{found:?the data show that |}{clause}",
         "adjustment": "{title} p-values control the {fdr:?false discovery rate|chance of any "
         "false rejection} among {count:,} {count:#hypothesis|hypotheses}.",
+        "shared-draws": "The draws are {what}{name:? by {name}|}, {how}.{mixed:? For design-based "
+        "errors, they mix the scores of clusters and of units.|}",
+        "control-mean": "The control mean is the {weighted:?weighted |}mean outcome of the "
+        "{names:?rows with {names:list} at 0|untreated rows}.",
+        "own-test": "{names:#The test|Tests} of {names:list1000} {names:#is|are} by the {method}",
+        "no-pvalue": "No p-value is shown for {names:list4}; {why}",
         "own-pvalues": "They start from the fits' own p-values.",
         "unadjusted-pvalue": "The unadjusted p-value{some:? of {names:list}|} is the {own:?fit's "
         "own|advised test's}.",

@@ -112,7 +112,7 @@ class Covariance:
             found += [note for note in every if set(note.terms) & set(fit.names)]
         if inference.advised:
             tests = list(compress(coefficient_tests(inference), shown))
-            found += map(Note, notes.advised_tests(fit, tests))
+            found += notes.advised_tests(fit, tests)
             found += map(Note, notes.gaps(fit.names, tests, 0.05, None))
         return found
 

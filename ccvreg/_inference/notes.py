@@ -10,13 +10,12 @@ from ccvreg._estimators.design_based.common import Q_ASSUMED
 from ccvreg._estimators.survey import design_effects
 from ccvreg._hypothesis.result import describe_set
 from ccvreg._inference.analysis import Analysis, Inference
-from ccvreg._notes import Note, counted, listing
+from ccvreg._notes import Note, counted, listing, uncapitalized
 from ccvreg._sums.base import Sums
 from ccvreg._sums.family import Regression
 from ccvreg.exceptions import FewClustersWarning, NotApplicableError
 
 WHY_NOT = "diagnose().test() tries each, or says why it cannot."
-_ALL = 30
 
 FEW_CLUSTERS = 40
 """Below this, the normal distribution makes intervals noticeably too short."""
@@ -149,18 +148,18 @@ def own_notes(inference: Inference) -> list[str]:
     return [*out, *warned]
 
 
-def advised_tests(fit: Regression, tests: Sequence[Any]) -> list[str]:
+def advised_tests(fit: Regression, tests: Sequence[Any]) -> list[Note]:
     """Say which slopes' `tests` are not their own t tests, and which have none."""
     users: dict[str, list[str]] = {}
     for name, test, known in zip(fit.names, tests, fit.identified, strict=True):
         if known and name not in ("Intercept", "const") and (test is None or test.df is None):
             users.setdefault(describe_test(test) if test else "", []).append(name)
-    parts = [f"{listing(names, _ALL)}: {method}" for method, names in users.items() if method]
-    if parts:
-        parts.insert(0, "These terms' tests do not use the standard error.")
-    if "" in users:
-        parts.append(f"No p-value is shown for {listing(users[''], 4)}; {WHY_NOT}")
-    return [" ".join(parts)] if parts else []
+    found = [
+        Note.of("own-test", names=own, method=uncapitalized(how))
+        for how, own in users.items()
+        if how
+    ]
+    return found + [Note.of("no-pvalue", names=users.get("", ()), why=WHY_NOT)] * ("" in users)
 
 
 def describe_test(test: Any) -> str:

@@ -14,6 +14,7 @@ from ccvreg._common.progress import progress
 from ccvreg._common.types import Array
 from ccvreg._estimators.wild_bootstrap import Multipliers
 from ccvreg._hypothesis.reassignment import BATCH, Scheme
+from ccvreg._notes import Note
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Draws:
     """Whether the sample itself is one of the draws."""
     how: str
     reassigns: bool = False
+    note: Note | None = None
 
 
 def multiplied(

@@ -173,8 +173,7 @@ def _reassigned(
     drawn = draws.reassigned(fits, _places(labels), n_draws, rng)
     if drawn.statistics.shape[1] < 2:
         raise _refusal(RANDOMIZE, "these fits", "no other assignment identifies every term")
-    method = f"The draws are of a randomisation test, {drawn.how}."
-    return replace(drawn, how=method), [True] * len(resamplers)
+    return _told(drawn, "of a randomisation test", drawn.how), [True] * len(resamplers)
 
 
 def _bootstrapped(
@@ -196,21 +195,24 @@ def _bootstrapped(
         table = draws.normal([scores for scores, _ in parts], places, n_draws, rng)
         how = f"{n_draws:,} draws, {options.describe_seed(rng)}"
         drawn = Draws(np.zeros(len(parts)), table, False, how)
-        method = f"The draws are normal, and correlated as the scores by {key} are: {how}."
+        what = "normal, and correlated as are the scores"
     else:
         kind = wild_weights(min(map(len, places)))
         multipliers = Multipliers(kind, max(int(at.max()) for at in places) + 1, n_draws, rng)
         functions = [own if callable(own) else _summing(own) for own, _ in parts]
         drawn = draws.multiplied(functions, places, multipliers)
-        method = f"The draws are of a restricted wild bootstrap by {key}, with {drawn.how}."
-    if not insist and (designed := [i for i, each in enumerate(resamplers) if each.design]):
+        what = "of a restricted wild bootstrap"
+    if designed := [i for i, each in enumerate(resamplers) if each.design and not insist]:
         _mix_in_units([resamplers[i] for i in designed], drawn.statistics, designed, rng)
-        method += " For design-based errors, they mix the scores of clusters and of units."
     tested = [
         i in refitted and (insist or each.preferred is not RANDOMIZATION)
         for i, each in enumerate(resamplers)
     ]
-    return replace(drawn, how=method), tested
+    return _told(drawn, what, f"with {drawn.how}", key, bool(designed)), tested
+
+
+def _told(drawn: Draws, what: str, how: str, name: str = "", mixed: bool = False) -> Draws:
+    return replace(drawn, note=Note.of("shared-draws", what=what, how=how, name=name, mixed=mixed))
 
 
 def _is_large(resampler: Resampler) -> bool:
@@ -274,7 +276,7 @@ def _record(
             table[name] = ranked.astype(np.int32)
     if table:
         found.sets.append((list(table), np.array(list(table.values()))))
-        found.notes.append(Note(drawn.how, kind="shared-draws"))
+        found.notes += filter(None, [drawn.note])
 
 
 def _cautions(found: _Findings, units: Sequence[str], adjusted: dict[str, float]) -> list[Note]:

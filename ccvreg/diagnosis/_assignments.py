@@ -90,7 +90,8 @@ def about_others(
         f"{listing(own, MOST_SLOPES)} {'has' if len(own) == 1 else 'have'} {error}"
         for error, own in users.items()
     ]
-    return [Note.of("by-term", each="; ".join(each))] * bool(each) + notes
+    terms = (name for own in users.values() for name in own)
+    return [Note.of("by-term", terms, each="; ".join(each))] * bool(each) + notes
 
 
 def with_q(plan: Plan, hypothesis: Hypothesis) -> list[Note]:

@@ -152,7 +152,7 @@ def table(
     sections = body, extras.rows, design, legend.bracket_rows()
     lines = [replace(line, ruled=not i) for own in sections for i, line in enumerate(own)]
     outcomes = spanning([label_of(column.outcome, labels) for column in columns])
-    notes = [*legend.footnotes(terms, starred, levels, extras.remarks), *map(str, about_pvalues)]
+    notes = legend.footnotes(terms, starred, levels, extras.remarks, about_pvalues)
     return Table(
         _frame(numbers | extras.numbers, list(models), marked),
         [marked.reveal(note, latex.sentence) for note in notes],

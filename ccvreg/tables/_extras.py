@@ -51,12 +51,12 @@ class Extras:
         for name, column in self.columns.items():
             terms = treatment or own[name] or (_borrowed(column, known) if known else keep)
             try:
-                mean, text = _control_mean(column, terms or ())
+                mean, note = _control_mean(column, terms or ())
             except NotApplicableError as error:
-                mean, text = np.nan, f"There is no control mean, because {error}."
+                mean, note = np.nan, Note(f"There is no control mean, because {error}.")
             means.append(mean)
-            notes.append(text)
-            self.remarks[name].append(Note(text, kind="control-mean"))
+            notes.append(note)
+            self.remarks[name].append(note)
         if treatment and np.isnan(means).all():
             raise InputError(f"control_mean names {listing(treatment)}. {notes[0]}")
         cells = [Cell(MISSING) if math.isnan(mean) else self._cell(mean) for mean in means]
@@ -128,7 +128,7 @@ def _borrowed(column: FitView, known: set[tuple[str, ...]]) -> tuple[str, ...]:
     return present[0] if len(present) == 1 else ()
 
 
-def _control_mean(column: FitView, terms: Sequence[str]) -> tuple[float, str]:
+def _control_mean(column: FitView, terms: Sequence[str]) -> tuple[float, Note]:
     try:
         outcome, weights, variables, weighted = column.observations()
     except (AttributeError, KeyError, TypeError, NotApplicableError):
@@ -148,8 +148,7 @@ def _control_mean(column: FitView, terms: Sequence[str]) -> tuple[float, str]:
     mean = float(np.average(np.ravel(outcome)[control], weights=weights))
     if weighted is None:
         weighted = weights is not None and np.ptp(weights) > 0
-    kind, rows = "weighted mean" if weighted else "mean", f"rows with {listing(names)} at 0"
     analysis = column.own.analysis
     if analysis and tuple(names) == column.treatment and analysis.sums.solution.averages:
-        rows = "untreated rows"  # The model made that column, whose name would tell nothing.
-    return mean, f"The control mean is the {kind} outcome of the {rows}."
+        names = []  # The model made that column, whose name would tell nothing.
+    return mean, Note.of("control-mean", weighted=bool(weighted), names=names)

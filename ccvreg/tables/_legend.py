@@ -27,7 +27,7 @@ _WITHOUT_STARS: dict[tuple[str, ...], str] = {
     ("conf_int",): "Intervals go by",
     ("conf_int", "pvalue"): "The table shows, with their intervals,",
 }
-_Text = TypeVar("_Text", str, Note)
+_Text = TypeVar("_Text")
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?%?)")
 
 
@@ -108,8 +108,12 @@ class Legend:
         stars: int | None,
         levels: Sequence[float],
         more: Mapping[str, Sequence[Note]],
+        adjusted: Sequence[Note] = (),
     ) -> list[str]:
-        """Write the notes, with `more` for some columns. The `stars` follow a bracket, or none."""
+        """Write the notes, with `more` for some columns and those on `adjusted` p-values.
+
+        The `stars` follow a bracket, or none.
+        """
         shown = [entry for row in rows.values() for entry in row if entry is not None]
         marks = {mark for entry in shown for mark in entry.marks}
         out = [*self._methods(), *self._assumptions()]
@@ -122,7 +126,7 @@ class Legend:
         if _entries.PARTLY in marks:
             out.append(f"{_entries.PARTLY} Only the treatment's part of this is design-based.")
         if ratios := [name for name, column in self.columns.items() if column.ratios]:
-            out.append(self._about(ratios, Note.of("ratio-errors")))
+            out.append(self._about(ratios, Note.of("ratio-errors").text))
         visible = self._visible(rows)
         remarks: dict[str, list[Note]] = {}
         for name, column in self.columns.items():
@@ -153,12 +157,20 @@ class Legend:
                 if each.analysis and not each.use_t and each.estimator.needs_many_clusters:
                     remarks[name] += notes.normal_with_few(each.analysis.sums)
         out += self._hidden(visible)
-        where = _inverted(_with_one_count(remarks))
-        ordered = sorted(where, key=lambda note: note.warning is not None)
-        told = [(self._about(where[note], note), note.warning) for note in ordered]
+        for own in remarks.values():
+            own += (
+                note for note in adjusted if note.kind != "unadjusted-pvalue" or note.fields["some"]
+            )
+        alike: dict[tuple[bool, tuple[str, ...]], list[str]] = {}
+        for note, names in _inverted(_with_one_count(remarks)).items():
+            alike.setdefault((bool(note.warning), (*names,)), []).append(
+                note.labelled(self._label).text
+            )
+        order = sorted(alike, key=lambda key: (key[0], len(key[1]) < len(self.columns)))
+        told = [(self._about(key[1], " ".join(alike[key]), key[0]), key[0]) for key in order]
         if not all(each.advised for column in self.columns.values() for each in column.found):
             return [*out, *(text for text, _ in told)]
-        parts = out, *([text for text, own in told if bool(own) is flag] for flag in (False, True))
+        parts = out, *([text for text, own in told if own is flag] for flag in (False, True))
         return list(filter(None, map(" ".join, parts)))  # Methods, remarks and warnings.
 
     def _label(self, name: str) -> str:
@@ -183,10 +195,10 @@ class Legend:
     def _in(self, names: Sequence[str]) -> str:
         return "" if len(names) == len(self.columns) else f" in {listing(names, 20)}"
 
-    def _about(self, names: Sequence[str], note: Note) -> str:
-        if note.warning:
-            return f"Warning{self._in(names)}: {note.text}"
-        return f"In {listing(names, 20)}: {note.text}" if self._in(names) else note.text
+    def _about(self, names: Sequence[str], text: str, warning: bool = False) -> str:
+        if warning:
+            return f"Warning{self._in(names)}: {text}"
+        return f"In {listing(names, 20)}: {text}" if self._in(names) else text
 
     def _methods(self) -> list[str]:
         """Name each method once, though its numbers differ from column to column."""
@@ -201,7 +213,8 @@ class Legend:
                 method = "".join(map(_by_column, zip(*methods.values(), strict=True)))
                 foreign = all(self.columns[name].foreign for name in methods)
                 heading = (title if foreign else _capital(title)) + self._in(list(methods))
-                out.append(notes.labelled(heading, method))
+                names = method.startswith(f"{title},")
+                out.append(self._about(list(methods), method) if names else f"{heading}: {method}")
             refusals = {
                 name: [reason]
                 for name, column in self.columns.items()
@@ -240,7 +253,7 @@ class Legend:
 
     def _treatment(self, names: Sequence[str], treatment: Treatment | Dose) -> str:
         if isinstance(treatment, Dose):
-            return self._about(names, Note(treatment.description))
+            return self._about(names, treatment.description)
         if len(arms := treatment.arms) == 2:
             return f"Treated{self._in(names)}: {arms[1]}."
         return f"{len(arms)} arms{self._in(names)}: {listing(arms, 8)}."
@@ -281,15 +294,19 @@ class Legend:
         hidden = {}
         for name, column in self.columns.items():
             terms, shown = np.array(column.names, dtype=object), visible[name]
-            partly = set(map(variable_of, terms[shown]))
-            left = (
-                term if (variable := variable_of(term)) in partly else variable
-                for term in terms[~shown]
-                if term not in CONSTANTS
-            )
-            hidden[name] = [listing(map(self._label, dict.fromkeys(left)), 10)]
-        parts = [text + self._in(names) for text, names in _inverted(hidden).items() if text]
+            partly, left = set(map(variable_of, terms[shown])), dict[str, list[str]]()
+            for term in (term for term in terms[~shown] if term not in CONSTANTS):
+                left.setdefault(variable_of(term), []).append(term)
+            hidden[name] = [self._rest(each, own, each in partly) for each, own in left.items()]
+        where = _inverted({text: [(*names,)] for text, names in _inverted(hidden).items()})
+        parts = [listing(texts, 10) + self._in(names) for names, texts in where.items()]
         return [f"Not shown: {'; '.join(parts)}."] if parts else []
+
+    def _rest(self, variable: str, terms: Sequence[str], partly: bool) -> str:
+        """Name the `terms` of a `variable` that are not shown."""
+        if partly and len(terms) == 1:
+            return self._label(terms[0])
+        return "the rest of " * partly + self._label(variable)
 
 
 def errors_in(bracket: int, show: Sequence[str]) -> str:

@@ -70,8 +70,7 @@ def cr2(sums: Sums, counted: Array | None = None) -> Estimate:
     return Estimate(
         moves.T @ moves,
         np.array([test_df.eta(row[None]) for row in basis]),
-        f"CR2{model * bool(sums.solution.mixes)}, with no further factor, and Satterthwaite "
-        "degrees of freedom (HTZ for joint tests).",
+        f"CR2{model * bool(sums.solution.mixes)}, with Satterthwaite degrees of freedom.",
         (*cluster_notes(sums), *notes),
         test_df=test_df,
     )

@@ -23,8 +23,8 @@ WORDING: dict[type[Warning] | None, dict[str, str]] = {
     },
     None: {
         "base-period": "The effects{imputed:? before treatment|} are relative to time "
-        "{bases:list4}, {imputed:?and the others to all untreated rows, |}in {count:cohort}; att "
-        "is their mean over the treated rows.",
+        "{bases:list4}, {imputed:?and the others to all untreated rows, |}in {count:cohort}; "
+        "{term} is their mean over the treated rows.",
         "between-periods": "{name} = {date} falls between two periods of {time}. Such dates count "
         "as the later one. If the earlier is partly treated, choose an earlier base.",
     },

@@ -189,7 +189,7 @@ class EventStudy(PlainModel[EventStudyResults]):
         own = {"bases": self._bases, "count": len(events.column) - 1, "imputed": self._imputes}
         lost = working.solution.n_lost
         unknown = Note.of("cohorts-not-identified", lost=lost, count=events.n_columns)
-        return [Note.of("base-period", **own), *[unknown] * bool(lost)]
+        return [Note.of("base-period", term="att", **own), *[unknown] * bool(lost)]
 
     def _analyse(self, design: Design) -> Analysis:
         if design.treatment != (0,):

@@ -99,6 +99,8 @@ class Influence:
     """[N]. What the effects and the controls leave of the outcome."""
     n_lost: int = 0
     """The columns of `Events` that are not identified."""
+    common: Array | bool = False
+    """[K]. The coefficients that are fitted to all cohorts at once, and not averaged over them."""
     notes: tuple[Note, ...] = ()
     mix: Array | None = None
     """[U, K]. The influence that comes through the cohorts' shares, if the method counts it."""

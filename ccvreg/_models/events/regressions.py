@@ -77,7 +77,7 @@ def _by_time(panel: Panel, weights: Array, times: Array, with_controls: bool) ->
         indicator(times.ravel() + 1, size + 1, np.ones(times.size)).T[1:] @ shares
     )
     lost = ~known[np.unique(times[times >= 0])]
-    return replace(fit.influence(effects, mass, with_controls), n_lost=int(lost.sum()))
+    return replace(fit.influence(effects, mass, with_controls), n_lost=int(lost.sum()), common=True)
 
 
 def twfe(panel: Panel) -> Influence:
@@ -141,5 +141,6 @@ def imputation(panel: Panel) -> Influence:
         loadings,
         mass,
         fit.resid - means.ravel()[panel.cell],
+        common=np.any([part.known for part in parts], axis=0),
         notes=(Note.of("rows-not-compared", count=lost, imputed=True),) * bool(lost),
     )

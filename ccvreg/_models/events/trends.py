@@ -14,7 +14,6 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 from ccvreg._arrays.kernels import group_sum
-from ccvreg._common.distributions import critical_value
 from ccvreg._common.types import Array
 from ccvreg._inference.analysis import Inference
 from ccvreg._notes import listing
@@ -73,8 +72,22 @@ class Trends:
         # A combination has no fewer degrees of freedom than its parts' weighted harmonic mean.
         parts = np.abs(contrasts) * np.sqrt(np.diag(self.inference.estimate.cov))
         df = parts.sum(axis=1) / np.nansum(parts / self._df, axis=1)
-        margins = critical_value(self.alpha, df) * errors
+        margins = -special.stdtrit(df, self._tails(contrasts, errors)) * errors
         return float((centres - margins).min()), float((centres + margins).max())
+
+    def _tails(self, contrasts: Array, errors: Array) -> Array:
+        """Return the chance in each tail, for pairs of opposite `contrasts`.
+
+        The effect can be near only one of the two. So the interval misses it if that one is too far
+        out, or if both are too far in. The chance of that is Owen's, given their correlation.
+        """
+        (up, down), product = np.split(contrasts, 2), np.prod(np.split(errors, 2), axis=0)
+        shared = ((up @ self.inference.estimate.cov) * down).sum(axis=1)
+        slope = np.sqrt(np.maximum(product - shared, 0) / np.maximum(product + shared, 1e-300))
+        tail = np.full(len(slope), self.alpha / 2)
+        for _ in range(8):
+            tail = self.alpha / (2 - 2 * special.owens_t(special.ndtri(tail), slope) / tail)
+        return np.tile(tail, 2)
 
     def smoothness(self, bound: float) -> tuple[float, float]:
         """The slope of δ changes by at most `bound` in a step: their fixed-length interval."""

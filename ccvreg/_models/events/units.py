@@ -80,6 +80,8 @@ class Spread:
     variance: Array
     of_cohort: Array
     """The sum of the variances in its cohort."""
+    common: Array
+    """[q]. For these contrasts, all the treated count as one cohort."""
 
     @cached_property
     def shown(self) -> Array:
@@ -152,37 +154,40 @@ class UnitSums(RowSums):
 
     @cached_property
     def pieces(self) -> tuple[Array, Array, Array]:
-        """Each unit's piece [U]; and each piece's cluster, and the mean that it shares in [P]."""
-        count, clusters, events = len(self.panel.events.effect), self.clusters, self.panel.events
+        """Each unit's piece [U]; and each piece's cluster and cohort [P]."""
+        count, clusters = len(self.panel.events.effect), self.clusters
         piece, used = compact(clusters.codes * count + self.panel.cohort, clusters.size * count)
-        cluster, cohort = np.divmod(used, count)
-        return piece, cluster, cohort if events.by_cohort else 1 * (cohort == count - 1)
+        return piece, *np.divmod(used, count)
 
     @cached_property
-    def _noise(self) -> Array:
-        """[U, T]. The variance of each mean, if the rows are alike and independent."""
+    def _per_square(self) -> Array:
+        """[U, 2, T]. What a squared loading adds to the leverage; and to the variance."""
         squares, weights = map(self.panel.by_unit, (self.panel.weights**2, self.panel.weights))
-        return squares / np.where(weights > 0, weights, 1) ** 2
+        weights[weights == 0] = 1
+        return np.stack([1 / weights, squares / weights**2], axis=1)
 
     def spread(self, contrasts: Array) -> Spread:
-        """Measure how the `contrasts` [q, K] are spread over the pieces."""
-        (piece, _, cohort), (n_units, n_periods) = self.pieces, self._noise.shape
-        size, variance = np.zeros((2, n_units, len(contrasts)))
-        for run in spans(len(contrasts), n_units * n_periods, 2**22):
+        """Measure how the `contrasts` [q, K] are spread, if rows are alike and independent."""
+        (piece, _, cohort), parts = self.pieces, []
+        for run in spans(len(contrasts), self._per_square.size, 2**23):
             loadings = self.found.loadings(contrasts[run], slice(None))
-            size[:, run] = np.einsum("utq->uq", np.abs(loadings, out=loadings))
-            variance[:, run] = np.einsum("ut,utq->uq", self._noise, np.square(loadings, loadings))
-        size, variance = (group_sum(each, piece, len(cohort)) for each in (size, variance))
-        total, of_cohort = (self._of_cohorts(each)[cohort] for each in (size, variance))
-        return Spread(size / np.where(total > 0, total, 1), variance, of_cohort)
+            parts.append(self._per_square @ np.square(loadings, loadings))
+        both = np.concatenate(parts, axis=2)
+        size, variance = (group_sum(both[:, i], piece, len(cohort)) for i in range(2))
+        common = ~(contrasts * np.logical_not(self.found.common)).any(axis=1)
+        total, of_cohort = (self._of_cohorts(each, common) for each in (size, variance))
+        return Spread(size / np.where(total > 0, total, 1), variance, of_cohort, common)
 
     @cached_property
     def each(self) -> Spread:
         """That of every coefficient."""
         return self.spread(np.eye(len(self.fit.names)))
 
-    def _of_cohorts(self, values: Array) -> Array:
-        return group_sum(values, self.pieces[2], len(self.panel.events.effect))
+    def _of_cohorts(self, values: Array, common: Array) -> Array:
+        """Give each piece the sum of the `values` [P, q] in its cohort."""
+        totals = group_sum(values, self.pieces[2], len(self.panel.events.effect))
+        totals[:-1, common] = totals[:-1, common].sum(axis=0)
+        return np.asarray(totals[self.pieces[2]])
 
     def of_clusters(self, values: Array) -> Array:
         return group_sum(values, self.pieces[1], self.clusters.size)
@@ -190,10 +195,9 @@ class UnitSums(RowSums):
     def df(self, spread: Spread, factors: Array) -> Array:
         """Return Satterthwaite's [q], if the pieces' squared scores count by `factors` [P, q]."""
         share, other = spread.share, spread.variance - spread.share * spread.of_cohort / 2
-        products = (share**2, other**2, share * other)
-        left, right, both = (self._of_cohorts(factors * each) for each in products)
-        between = 2 * (left * right + both**2).sum(axis=0)
-        between -= 4 * ((factors * share * other) ** 2).sum(axis=0)
+        both = factors * share * other
+        between = factors * share**2 * self._of_cohorts(factors * other**2, spread.common)
+        between = 2 * (between + both * (self._of_cohorts(both, spread.common) - 2 * both)).sum(0)
         own = self.of_clusters(factors * spread.shown)
         squares = (own**2).sum(axis=0) + np.maximum(between, 0)
         df = np.divide(own.sum(axis=0) ** 2, squares, out=np.ones(len(squares)), where=squares > 0)

@@ -151,7 +151,8 @@ def trial(title, seed, joint, shift=0, **how):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model, truth = drawn(title, seed, **how)
-        for name, fit in (("default", model.fit("cluster")), ("advice", model.fit("auto"))):
+        for name in ("default", "advice")[seed % 4 > 0 :]:  # Its failures need fewer draws.
+            fit = model.fit("cluster" if name == "default" else "auto")
             bounds, band = fit.conf_int().to_numpy()[: len(truth)], fit.conf_band().to_numpy()
             missed = (truth < bounds[:, 0]) | (truth > bounds[:, 1])
             leads = np.eye(len(fit.params))[1 : len(truth)][fit.effects.index < 0]
