@@ -33,7 +33,8 @@ class Comparison(grid.AnnotatedGrid):
     ----------
     table : DataFrame
         A row per ``cov_type``, with the columns ``coef``, ``std_err``, ``statistic``, ``pvalue``,
-        ``ci_lower``, ``ci_upper`` and ``ratio`` (to the robust error).
+        ``ci_lower``, ``ci_upper`` and ``ratio`` (to the robust error, or to the cluster error in
+        an event study that compares no robust one).
     term : str
         The coefficient or contrast.
     alpha : float
@@ -58,13 +59,15 @@ class Comparison(grid.AnnotatedGrid):
     _doubted: Sequence[str] = ()
     _fell_back: Sequence[str] = ()
     """The rows that rest on the design, those of them with a warning, and those that could not."""
+    _base: str = "robust"
 
     @classmethod
     def _of(cls, inference: Inference, cov_types: Any, term: Any, alpha: float) -> Comparison:
         alpha, analysis = options.significance("alpha", alpha), inference.analysis
         hypothesis, requests = hypotheses.or_default(term, inference), inference.requests(cov_types)
         coef, contrast = hypothesis.estimate, hypothesis.contrast
-        robust = analysis.estimate("robust").error(contrast)
+        base = analysis.side_by_side()[0] if analysis.sums.solution.averages else "robust"
+        robust = analysis.estimate(base).error(contrast)
         rows, estimates, reasons = {name: [coef, *[np.nan] * 6] for name in requests}, {}, {}
         distributions: dict[str, list[str]] = {}
         for name, given in requests.items():
@@ -93,6 +96,7 @@ class Comparison(grid.AnnotatedGrid):
             notes=every,
             _labels={name: f"cluster ({unit})" for name in on_units if unit},
             _chosen=inference.cov_type,
+            _base=base,
             _statistic="z" if set(distributions) <= {"normal"} else "t",
             _cautions=cautions,
             _fell_back=[name for name, each in estimates.items() if each.fell_back],
@@ -115,7 +119,7 @@ class Comparison(grid.AnnotatedGrid):
             lines.append(grid.Line(label, cells, chosen=chosen))
         z, tail = self._statistic, self.alpha / 2
         coef = grid.number(self.table["coef"].iloc[0], places)
-        header = ["std err", "× robust", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
+        header = ["std err", f"× {self._base}", z, f"P>|{z}|", f"[{tail:g}", f"{1 - tail:g}]"]
         return grid.Grid(f"Standard errors for {self.term} (coef {coef})", header, lines)
 
     def plot(self, ax: Any = None) -> Any:
@@ -152,7 +156,7 @@ class Comparison(grid.AnnotatedGrid):
             ax.axvline(0, color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
         rows = range(len(table))
         canvas.name_rows(ax, rows, [self._labels.get(name, name) for name in table.index])
-        canvas.side_column(ax, "std err (× robust)", rows, errors)
+        canvas.side_column(ax, f"std err (× {self._base})", rows, errors)
         canvas.describe(ax, f"{100 * (1 - self.alpha):g}% confidence intervals", self.term)
         return ax
 

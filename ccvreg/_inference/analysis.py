@@ -220,6 +220,11 @@ class Analysis:
         linear = sums.as_designed.family.least_squares
         return [n for n in names if linear or needs.least_squares not in self.estimator(n).needs]
 
+    @property
+    def hides_noise(self) -> bool:
+        """Whether the scores miss some clusters' noise, which its own advice makes up for."""
+        return False
+
     def may_be_design_based(self) -> bool:
         return self.sums.family.scores_by_arm
 

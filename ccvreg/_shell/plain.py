@@ -103,7 +103,7 @@ class PlainResults(RowResults, Intervals):
         right = {"No. Observations:": None, "Df Residuals:": None}
         sides = (
             left | {"Covariance Type:": self.cov_type},
-            right | {"R-squared:": f"{self.rsquared:#8.3f}"},
+            right | ({} if np.isnan(self.rsquared) else {"R-squared:": f"{self.rsquared:#8.3f}"}),
         )
         return summary.tables(self, sides, title or self._heading, alpha, yname=yname, xname=xname)
 

@@ -17,6 +17,7 @@ from ccvreg._common.types import Array
 from ccvreg._estimators.cluster import shared_by_clusters
 from ccvreg._estimators.design_based.ccv_bc import CCV_BC
 from ccvreg._estimators.design_based.trust import q_given
+from ccvreg._estimators.precision import precision
 from ccvreg._hypothesis.base import Hypothesis
 from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Analysis, Inference
@@ -44,6 +45,8 @@ def effective(home: Analysis, found: Assignment, contrast: Array) -> float:
     """Count the independent draws behind a `contrast`."""
     with suppress(NotApplicableError):
         regressor = Regressor(home.sums.as_rows, contrast)
+        if found.units and len(found.units.codes) != len(regressor.weights):  # It has no rows.
+            return precision(home.moved(found.move, None).sums, contrast[None]).df + 1
         if found.redraw:
             return found.fitted(regressor).effective
         if found.units and found.kind != "rows":

@@ -213,8 +213,8 @@ class Legend:
                 method = "".join(map(_by_column, zip(*methods.values(), strict=True)))
                 foreign = all(self.columns[name].foreign for name in methods)
                 heading = (title if foreign else _capital(title)) + self._in(list(methods))
-                names = method.startswith(f"{title},")
-                out.append(self._about(list(methods), method) if names else f"{heading}: {method}")
+                named = method.startswith(f"{title},")
+                out.append(self._about(list(methods), method) if named else f"{heading}: {method}")
             refusals = {
                 name: [reason]
                 for name, column in self.columns.items()
@@ -261,6 +261,8 @@ class Legend:
     def _source(self, i: int, opening: str, key: str = "") -> str:
         """Say which tests the errors in bracket `i` give."""
         if all(each.advised for each in self._bracket(i).values()) and self._bracket(i):
+            if opening == _WITHOUT_STARS["conf_int",]:
+                return "Intervals invert the advised tests."
             return f"{opening} the two-sided p-values of the advised tests{key}."
         distributions = _inverted(
             {name: [each.distribution] for name, each in self._bracket(i).items()}

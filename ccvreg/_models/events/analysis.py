@@ -166,6 +166,12 @@ class AnyEventAnalysis(Analysis):
     def citation(self) -> tuple[str, str]:
         return f"We estimate the effects by {self.cites[0]}.", self.cites[1]
 
+    @property
+    def hides_noise(self) -> bool:
+        if len(self.sums.cluster_counts) != 1:
+            return False
+        return bool(self.cohort_clusters.rare.any() or self.cohort_clusters.lone.any())
+
     @cached_property
     def cohort_clusters(self) -> CohortClusters:
         return cohort_clusters(self.sums)

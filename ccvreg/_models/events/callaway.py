@@ -146,7 +146,7 @@ def callaway_santanna(panel: Panel) -> Influence:
     shares, effects = panel.shares(mass), np.zeros(mass.shape)
 
     scores, (leverage, uses) = np.zeros((len(table), shares.shape[2])), np.zeros((2, len(table)))
-    weights, apart = [], {}
+    weights, apart = [], dict[Any, None]()
     for pair in pairs:
         change = outcome[pair.units[:, None], pair.periods] - outcome[pair.units, pair.base, None]
         found = _difference(panel, pair, change, values[pair.units, pair.base])
@@ -172,7 +172,7 @@ def callaway_santanna(panel: Panel) -> Influence:
     def loadings(matrix: Array, units: Any) -> Array:
         cells, rank = shares @ matrix.T, np.full(len(table), -1)
         rank[units] = np.arange(count := len(rank[units]))
-        found, used = np.zeros((count, table.shape[1], len(matrix))), cells.any(axis=2)
+        found, used = np.zeros((count, table.shape[1], len(matrix))), np.asarray(cells.any(axis=2))
         for pair, loading in zip(pairs, weights, strict=True):
             if len(periods := pair.periods[used[pair.cohort, pair.periods]]):
                 rows, own = rank[pair.units], cells[pair.cohort, periods]
@@ -185,8 +185,18 @@ def callaway_santanna(panel: Panel) -> Influence:
     lost = np.count_nonzero(treated & ~compared.ravel()[panel.place])
     notes = [Note.of("rows-not-compared", count=lost, imputed=False)] * bool(lost)
     notes += [Note.of("no-overlap", cohorts=list(map(str, apart)))] * bool(apart)
-    found = params, shares.any(axis=(0, 1)), scores, loadings, mass, _residuals(panel, values)
-    return Influence(*found, notes=tuple(notes), mix=mix, leverage=leverage / np.maximum(uses, 1))
+    known, resid = np.asarray(shares.any(axis=(0, 1))), _residuals(panel, values)
+    return Influence(
+        params,
+        known,
+        scores,
+        loadings,
+        mass,
+        resid,
+        notes=tuple(notes),
+        mix=mix,
+        leverage=leverage / np.maximum(uses, 1),
+    )
 
 
 def _residuals(panel: Panel, values: Array) -> Array:

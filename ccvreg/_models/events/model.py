@@ -117,7 +117,8 @@ class EventStudy(PlainModel[EventStudyResults]):
         table[:, :size], table[:, size:] = marks, controls
         exog = pd.DataFrame(table, controls.index, [*shown, *controls], copy=False)
         model = cls(endog, exog, _sample=replace(sample, terms=tuple(terms)))
-        vars(model).update(own)
+        for name, value in own.items():
+            setattr(model, name, value)
         reported = list(controls) * model._method.reports_controls
         model.data.const_idx, model.data.param_names = None, [*names, *reported]
         return model

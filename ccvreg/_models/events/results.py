@@ -44,6 +44,8 @@ class EventStudyResults(PlainResults):
         else:
             explained = sums.solution.whole.explained_within()
         self.rsquared_within = explained / (explained + self.ssr) if explained else 0.0
+        if not self.model._method.is_regression:
+            self.rsquared = self.rsquared_within = np.nan
         weights, size = self.model._sample.weights, self.nobs
         with np.errstate(divide="ignore"):
             self._llf = -size / 2 * (1 + np.log(2 * np.pi * self.ssr / size))
@@ -58,7 +60,7 @@ class EventStudyResults(PlainResults):
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood of the regression with every cohort's effects."""
-        return float(self._llf)
+        return float(self._llf) if self.model._method.is_regression else super().llf
 
     def _f_test(self, draws: bool = True) -> tuple[float, float, str]:
         return np.nan, np.nan, "att is the mean of other coefficients"
@@ -188,12 +190,7 @@ class EventStudyResults(PlainResults):
         alpha, names = options.significance("alpha", alpha), self._inference.fit.names
         after = [names[j] for j, time in enumerate([0, *self._times]) if time >= 0]
         column = names.index(options.choice(*after)("term", term))
-        if bounds is not None:
-            bounds = np.ravel(bounds)
-            if bounds.dtype.kind not in "iuf" or not (
-                bounds.size and np.isfinite(bounds).all() and bounds.min() >= 0
-            ):
-                raise InputError("bounds must be numbers of at least 0, such as [0, 0.5, 1].")
+        bounds = None if bounds is None else _bounds(bounds)
         diagnosis = self.diagnose(names[column])
         diagnosis.test()  # It says why, if the effect has no test.
         trends = trends_of(diagnosis._advised, self.model, column, alpha)
@@ -224,6 +221,15 @@ class EventStudyResults(PlainResults):
         if exog is not None:
             raise NotApplicableError("An event study predicts only its own rows. Use ccvreg.ols.")
         return self.fittedvalues
+
+
+def _bounds(given: Any) -> list[float]:
+    values = np.ravel(given)
+    if not (
+        values.size and values.dtype.kind in "iuf" and 0 <= values.min() <= values.max() < np.inf
+    ):
+        raise InputError("bounds must be numbers of at least 0, such as [0, 0.5, 1].")
+    return values.tolist()
 
 
 _MOST_TICKS = 24

@@ -275,7 +275,8 @@ def cells(
     names[0] = "<=" * bool(since[own].min() < times[0]) + names[0]
     names[-1] = ">=" * bool(since[own].max() > times[-1]) + names[-1]
     since = np.vstack([since, np.full(seen.shape[1], -np.inf)])
-    events = Events(cohort, timing.time, *tables, times, since, np.pad(is_base, [(0, 1), (0, 0)]))
+    is_base = np.pad(is_base, [(0, 1), (0, 0)])
+    events = Events(cohort, timing.time, tables[0], tables[1], times, since, is_base)
     return events, bases, [f"event[{name}]" for name in names]
 
 

@@ -35,7 +35,9 @@ def _side_by_side(terms: Sequence[Term], n_rows: int) -> Any:
     size = 0
     for j, (codes, count, entries) in enumerate(terms):
         columns[:, j], values[:, j], size = codes + size, entries, size + count
-    starts = np.arange(0, values.size + 1, len(terms), np.int32 if values.size < 2**31 else int)
+    starts = np.arange(
+        0, values.size + 1, len(terms), dtype=np.int32 if values.size < 2**31 else int
+    )
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (n_rows, size))
 
 

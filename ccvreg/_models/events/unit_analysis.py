@@ -29,6 +29,9 @@ from ccvreg.exceptions import NotApplicableError
 
 _SANDWICHES = (CLUSTER.name, CR0.name, CR1.name, WILD_BOOTSTRAP.name)
 
+_SECONDS = 2e10
+"""The rows times columns squared of a whole regression that takes a second or two."""
+
 _ERRORS = (
     CLUSTER.where(~trust.has_residual, last_resort=(trust.has_residual,)),
     CLUSTER.where(*FOR_CR1),
@@ -72,7 +75,8 @@ class UnitAnalysis(AnyEventAnalysis):
         return replace(advice, tests=((SUP_T, {}),), trusted=False)
 
     def side_by_side(self) -> list[str]:
-        return [CLUSTER.name, POOLED.name]
+        work = self.sums.fit.n_rows * self.sums.panel.events.n_columns**2
+        return ["robust"] * bool(self.regression and work < _SECONDS) + [CLUSTER.name, POOLED.name]
 
     def start(self, cov_type: str, given: Mapping[str, Any], use_t: bool | None) -> Inference:
         if registry.is_auto(cov_type) and not given and use_t is not False:
@@ -89,8 +93,7 @@ class UnitAnalysis(AnyEventAnalysis):
 
     def _with_doubts(self, estimate: Estimate) -> Estimate:
         """Name the effects of which a sandwich misses most of the variance."""
-        found = self.cohort_clusters
-        if not (found.rare.any() or found.lone.any()):
+        if not self.hides_noise:
             return estimate
         each = self.sums.each
         missed = each.shown.sum(axis=0) < (1 - support.MOST) * each.variance.sum(axis=0)

@@ -136,6 +136,10 @@ class UnitSums(RowSums):
 
     arm_counts = cells = property(_no_arms)  # type: ignore[assignment]
 
+    @property
+    def population_meat(self) -> NoReturn:
+        raise NotApplicableError(_BY_UNIT.format(method="A design effect", family=self.family.name))
+
     @cached_property
     def clusters(self) -> RowClusters:
         """They are in the order of the `origin`'s, and their sizes count its rows."""

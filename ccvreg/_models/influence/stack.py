@@ -151,7 +151,7 @@ class StackAnalysis(ScoreAnalysis):
             weak = part.cautions(plan.inference) and not np.array_equal(
                 own, part.sums.as_assigned(own)
             )
-            if plan.is_shared or weak or not plan.advice.trusted:
+            if plan.is_shared or weak or plan.analysis.hides_noise or not plan.advice.trusted:
                 because = f"in its own fit {plan.advice.because}, so its scores alone give no test"
                 return replace(advice, reasons=(Note(because),), tests=(), trusted=False)
         return advice
@@ -227,7 +227,7 @@ class Stack(InfluenceModel):
 
 
 def _own(fit: Any) -> Analysis:
-    return fit._inference.analysis.home
+    return fit._inference.analysis.home.with_regressors("ccvreg.stack")
 
 
 def _together(parts: Sequence[Grouping]) -> Grouping:

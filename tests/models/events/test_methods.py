@@ -257,3 +257,24 @@ def test_it_prints_plots_and_is_saved_with_or_without_its_data(how):
 def test_the_advice_holds_its_level_where_the_published_error_fails(how):
     rates = designs.rates("States: six cohorts of one", range(100), **how)
     assert rates["default", "band"] > 0.5 and rates["advice"].max() <= 0.09
+
+
+@NEW
+def test_it_is_compared_and_diagnosed_by_its_clusters(how):
+    fit = study(awkward(cohorts={3: 9, 5: 9}, keep=1), "y ~ 1", **how).fit()
+    compared = fit.compare(["CR2-pooled", "robust"])
+    assert compared.table.ratio.iloc[0] == approx(
+        fit.att.std_err / fit.model.fit("CR1").att.std_err
+    )
+    assert "× cluster" in str(compared) and "each unit's influence" in compared.reasons["robust"]
+    assert 18 < fit.diagnose().assignments.effective["att"] <= 40
+    with pytest.raises(ccvreg.NotApplicableError, match="ccvreg.stack needs"):
+        ccvreg.stack({"a": fit, "b": fit})
+
+
+def test_a_stack_has_no_test_of_effects_whose_scores_miss_their_noise():
+    def stacked(size):
+        data = panel(cohorts=dict.fromkeys(range(3, 9), size), n=60).eval("z = y + x")
+        return ccvreg.stack({y: study(data, f"{y} ~ 1").fit() for y in "yz"}).pvalues["y:att"]
+
+    assert np.isnan(stacked(1)) and stacked(6) < 0.05
