@@ -122,5 +122,6 @@ def test_shared_code_names_no_family():
     outside = {(place[-1 if place[0] == "_models" else 0], name) for place, name in found}
     public = ("__init__.py", "model.py", "results.py")
     builds_on = {("gls", "glm"), ("clogit", "glm"), ("iv", "linear"), ("influence", "glm")}
+    builds_on |= {("events", "influence")}
     builds_on |= {("foreign.py", name) for name in ("linear", "glm", "iv", "influence")}
     assert {pair for pair in outside if pair[0] not in (pair[1], *public)} == builds_on
