@@ -158,7 +158,7 @@ WORDING: dict[type[Warning] | None, dict[str, str]] = {
         "control-mean": "The control mean is the {weighted:?weighted |}mean outcome of the "
         "{names:?rows with {names:list} at 0|untreated rows}.",
         "own-test": "Inference on {names:list1000} is from the {method}",
-        "no-pvalue": "No p-value is shown for {names:list4}; {why}",
+        "none-shown": "No p-value is shown for {names:list4}; {why}",
         "own-pvalues": "They start from the fits' own p-values.",
         "unadjusted-pvalue": "The unadjusted p-value{some:? of {names:list}|} is the {own:?fit's "
         "own|advised test's}.",

@@ -159,7 +159,7 @@ def advised_tests(fit: Regression, tests: Sequence[Any]) -> list[Note]:
         for how, own in users.items()
         if how
     ]
-    return found + [Note.of("no-pvalue", names=users.get("", ()), why=WHY_NOT)] * ("" in users)
+    return found + [Note.of("none-shown", names=users.get("", ()), why=WHY_NOT)] * ("" in users)
 
 
 def describe_test(test: Any) -> str:

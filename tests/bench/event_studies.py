@@ -25,18 +25,23 @@ from models.events import designs
 
 import ccvreg
 
+RESULTS = Path(__file__).with_suffix(".csv")
+
 
 def size(draws, pattern):
-    """Print a row of CSV for each design and method. Effects for power are 2.5 errors large."""
+    """Add to the CSV the designs and methods that it lacks. Power is against 2.5 errors."""
     warnings.simplefilter("ignore")
-    for i, title in enumerate(filter(re.compile(pattern).search, designs.DESIGNS)):
+    rows = pd.read_csv(RESULTS).to_dict("records") if RESULTS.exists() else []
+    done = {(row["design"], row["method"]) for row in rows}
+    for title in filter(re.compile(pattern).search, designs.DESIGNS):
         shift = 2.5 * np.mean([designs.drawn(title, s)[0].fit().att.std_err for s in range(20)])
         methods = {"Two-way fixed effects": {}} if "two-way" in title else designs.METHODS
-        for j, (name, how) in enumerate(methods.items()):
-            rates = 100 * designs.rates(title, range(10_000, 10_000 + draws), shift=shift, **how)
-            line = pd.DataFrame([{"design": title, "method": name, "draws": draws}])
-            line[list(map(" ".join, rates.index))] = rates.round(1).to_numpy()
-            print(line.to_csv(index=False, header=i == j == 0), end="", flush=True)
+        for name in (name for name in methods if (title, name) not in done):
+            seeds = range(10_000, 10_000 + draws)
+            rates = 100 * designs.rates(title, seeds, shift=shift, **methods[name])
+            rows.append({"design": title, "method": name, "draws": draws})
+            rows[-1] |= dict(zip(map(" ".join, rates.index), rates.round(1), strict=True))
+            pd.DataFrame(rows).sort_values(["design", "method"]).to_csv(RESULTS, index=False)
 
 
 def by_cohort_and_period(draws):
@@ -103,4 +108,4 @@ if __name__ == "__main__":
     elif sys.argv[1:2] == ["by"]:
         by_cohort_and_period(int([*sys.argv, 200][2]))
     else:
-        size(int([*sys.argv, 500][1]), [*sys.argv, "", ""][2])
+        size(int([*sys.argv, 400][1]), [*sys.argv, "", ""][2])

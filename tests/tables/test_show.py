@@ -54,7 +54,7 @@ def test_they_follow_the_errors_of_the_stars(data):
 def test_the_interval_is_the_advised_tests(drawn):
     table = ccvreg.table([drawn], keep="v", show="conf_int")
     assert numbers(table, "v").tolist() == [drawn.params["v"], *drawn.conf_int().loc["v"]]
-    assert "( )" not in str(table) and "advised tests" in str(table)
+    assert "( )" not in str(table) and "invert the advised tests" in table.notes[0]
 
 
 def test_a_ratio_has_the_interval_of_its_logarithm(data):

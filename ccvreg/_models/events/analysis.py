@@ -74,7 +74,7 @@ def quick_to_reassign(facts: EventFacts, most: float) -> bool:
 
 @condition(
     treated_not_small.clause,
-    "Three lone states of 3 counties, the others of 12, before treatment",
+    "Three cohorts of three states of 3 counties, the others of 12, before treatment",
     threshold=SMALL,
 )
 def cohorts_not_small(facts: EventFacts, least: float) -> bool:
@@ -100,14 +100,15 @@ def pooled_serves(facts: EventFacts) -> bool:
 FOR_CR1 = (no_small_cohort, every_effect_carried)
 
 TESTS = (
+    SUP_T.where(~no_pair, pooled_serves),
     RANDOMIZATION.where(
         quick_to_reassign, cohorts_not_small, options=RANDOMIZATION.trusted.options
     ),
-    SUP_T.where(~no_pair, pooled_serves),
     WILD.where(no_lone_cohort, options=advised_options),
     SUP_T.where(pooled_serves),
 )
-"""The wild bootstrap misses a lone cluster's noise and part of a pair's."""
+"""CR0 misses a lone cluster's noise and part of a pair's. The wild bootstrap then rejects too
+often, and reassigning keeps its level but has next to no power."""
 
 
 def with_cohorts(facts: EventFacts, advice: Advice) -> Advice:

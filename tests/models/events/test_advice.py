@@ -83,10 +83,16 @@ def with_treated_of_size(size, **shape):
     return study(data.assign(people=np.where(data["first"] > 0, size, 1)), weights="people").fit()
 
 
-@pytest.mark.parametrize(("each", "instead"), [(1, "Sup-t"), (2, "Sup-t"), (4, "Wild")])
-def test_dates_are_not_reassigned_from_small_clusters_to_large_ones(each, instead):
-    shape = {"cohorts": dict.fromkeys((3, 4, 5), each), "n": 24}
-    for size, method in (0.5, instead), (0.8, instead), (0.95, "reassigning"), (2, "reassigning"):
+@pytest.mark.parametrize("each", [1, 2])
+def test_a_steep_trend_in_small_cohorts_is_found(each):
+    data = panel(cohorts=dict.fromkeys((4, 5, 6), each), n=24).eval("y = y + 2 * t * (first > 0)")
+    test = study(data).fit().pretrend_test()
+    assert "Sup-t" in test.method and test.pvalue < 0.01
+
+
+def test_dates_are_not_reassigned_from_small_clusters_to_large_ones():
+    shape = {"cohorts": dict.fromkeys((3, 4, 5), 4), "n": 24}
+    for size, method in (0.5, "Wild"), (0.8, "Wild"), (0.95, "reassigning"), (2, "reassigning"):
         assert method in with_treated_of_size(size, **shape).pretrend_test(n_draws=99).method
 
 
