@@ -86,12 +86,12 @@ class CcvregFit(_ResultsFit):
         return self.own.inference if self.own.analysis else None
 
     def observations(self) -> Observations:
-        lazy = getattr(self.results, "_fitted", None)
+        results = getattr(self.results, "_base", self.results)
+        lazy = getattr(results, "_fitted", None)
         if lazy is not None and hasattr(lazy, "signs") and lazy.outcome is not None:
-            signs = dict(zip(lazy.sums.fit.names, lazy.signs.T, strict=True))
+            signs = dict(zip(lazy.sums.as_designed.fit.names, lazy.signs.T, strict=True))
             weights = lazy.sums.patterns.weight_sum if lazy.weight_sum is None else lazy.weight_sum
             return Observations(lazy.outcome, weights, signs, self.weighted)
-        results = getattr(self.results, "_base", self.results)
         sums = results._inference.analysis.sums.as_designed
         return _observations(results.model, sums.fit.names, sums.rows.exog)
 

@@ -50,14 +50,13 @@ def linearised(
     if not options.get("restricted", True):
         unrestricted = replace(sums.expected.working, solution=Solution())
         return entry.run(sums.like(unrestricted, LEAST_SQUARES), hypothesis, **options)
+    if sums.stands_in or is_linear(sums, hypothesis):  # Rows that stand in cannot be refitted.
+        test = entry.run(sums.one_step, hypothesis, **options)
+        return replace(test, method=f"{test.method} It uses the fit's scores.")
     if isinstance(hypothesis, Joint):
         linear, shifts = step_from(sums, matrix, hypothesis.gaps)
         test = entry.run(linear, replace(hypothesis, gaps=hypothesis.gaps + shifts), **options)
         return replace(test, method=test.method + _SCORES)
-
-    if is_linear(sums, hypothesis):
-        test = entry.run(sums.one_step, hypothesis, **options)
-        return replace(test, method=f"{test.method} It uses the fit's scores.")
 
     first: list[Any] = []
 

@@ -23,7 +23,8 @@ from ccvreg._estimators import needs
 from ccvreg._estimators.base import Estimate, Estimator, RestsOn
 from ccvreg._inference.analysis import Analysis, Checked, Inference
 from ccvreg._notes import Note
-from ccvreg._sums.family import Working
+from ccvreg._sums.base import Sums
+from ccvreg._sums.family import Regression, Working
 from ccvreg._sums.memory.sums import DerivedSums, RowSums
 from ccvreg.exceptions import CovarianceWarning, NotApplicableError
 
@@ -48,7 +49,7 @@ class Derived:
     """For averages over the rows, each one's departure [N, m] over the number of rows."""
     apart: float = 0.0
     """What rows outside the fit add to the square of those, over the square of the estimate."""
-    unseen: Callable[[RowSums, Sequence[int]], Array | float] | None = None
+    unseen: Callable[[Sums, Sequence[int]], Array | float] | None = None
     """With the rows held fixed, what a clustered covariance [m, m] cannot show."""
     n_extra: int = 0
     """The parameters beside the fit's own that CR1's factor counts."""
@@ -67,7 +68,7 @@ class DerivedAnalysis(Analysis):
     has_own_tests = True
 
     def __init__(self, origin: Analysis, derived: Derived) -> None:
-        self.origin, self.derived, base = origin, derived, origin.sums.as_rows
+        self.origin, self.derived, base = origin, derived, origin.sums
         known = base.fit.estimable(derived.jacobian) & np.isfinite(derived.params)
         self._jacobian = np.where(known[:, None], derived.jacobian, 0)
         fit = replace(
@@ -77,7 +78,7 @@ class DerivedAnalysis(Analysis):
             basis=self._jacobian @ base.fit.basis,
             null=np.eye(len(known))[:, ~known],
         )
-        self.sums = self._like(replace(base.working, fit=fit))
+        self.sums = self._with_fit(fit)
         self.sampling, self.align, self._cache = origin.sampling, origin.align, {}
         self.notes = (*origin.notes, *derived.notes)
         if origin.bias:
@@ -89,6 +90,9 @@ class DerivedAnalysis(Analysis):
     def involving(self, columns: Sequence[int]) -> tuple[int, ...]:
         """Return the estimates that are made from some `columns` of the fit."""
         return tuple(np.flatnonzero(self.derived.own[:, list(columns)].any(axis=1)).tolist())
+
+    def _with_fit(self, fit: Regression) -> Any:
+        return self._like(replace(self.origin.sums.as_rows.working, fit=fit))
 
     def _like(self, working: Working) -> DerivedSums:
         involve, influence = self.derived.own != 0, self.derived.influence
@@ -148,7 +152,7 @@ class DerivedAnalysis(Analysis):
         by_cluster = entry.rests_on in (RestsOn.CLUSTERS, RestsOn.DESIGN)
         if by_cluster and derived.unseen and not derived.unconditional:
             known = np.flatnonzero(fit.identified).tolist()
-            out[np.ix_(known, known)] += derived.unseen(self.origin.sums.as_rows, known)
+            out[np.ix_(known, known)] += derived.unseen(self.origin.sums, known)
         return out
 
     def _beyond(self, entry: Estimator) -> Array | float:
@@ -157,14 +161,19 @@ class DerivedAnalysis(Analysis):
         if entry.rests_on is RestsOn.ROWS:
             more = derived.classical() if derived.classical else 0
             if derived.unconditional and derived.averaged:
-                departures = derived.averaged(range(len(derived.names)))
-                more = more + departures.T @ departures
+                more = more + self._departures_squared()
             return more
         if entry.rests_on is RestsOn.DISTANCE:
             return 0
-        clusters = sums.clusters
-        whole = group_sum(self._influence, clusters.codes, clusters.size)
-        return whole.T @ whole - sums.fit.sandwich(clusters.scores.T @ clusters.scores)
+        scores, own = sums.clusters.scores, self._by_influence
+        return own.fit.sandwich(next(own.meats(own.counts))[2]) - sums.fit.sandwich(
+            scores.T @ scores
+        )
+
+    def _departures_squared(self) -> Array:
+        assert self.derived.averaged
+        departures = self.derived.averaged(range(len(self.derived.names)))
+        return departures.T @ departures
 
     def _design_based(self, entry: Estimator, given: dict[str, Any], own: Estimate) -> Estimate:
         """Run it on the origin's cells, with this influence in place of the coefficients'."""
@@ -174,12 +183,27 @@ class DerivedAnalysis(Analysis):
         # One that refits sees only the coefficients. What it leaves out is counted unit by unit.
         block = found.cov[np.ix_(columns, columns)] + self.sums.cells.hc0 - sums.cells.hc0
         if derived.averaged:
-            rows = derived.influence(columns), derived.averaged(columns)
-            block = block + _of_sampling(self.sums, *rows, given["sampling"])
+            block = block + _of_sampling(*self._squares(columns), given["sampling"])
             outside = np.outer(*[self.sums.fit.params[columns]] * 2) * derived.apart
             block = block + (1 - given["sampling"].q) * outside
         carried = self._carried(own, graft(block, self.estimate("cluster").cov, columns))
         return replace(carried, df=found.df, covered=found.covered, method=found.method)
+
+    def _squares(self, columns: list[int]) -> tuple[Array, Array, Array]:
+        """Return the sums of squares [2T, 2T] of the influence and the departures.
+
+        They are by unit; by unit, with each departure less its cluster's mean; and by cluster.
+        """
+        assert self.derived.averaged
+        clusters, units = self.sums.clusters, self.sums.units_of_rows
+        both = np.hstack([self.derived.influence(columns), self.derived.averaged(columns)])
+        totals = group_sum(both, clusters.codes, clusters.size)
+        means = totals / clusters.sizes[:, None] * np.repeat([0, 1], len(columns))
+        a, b = (
+            each if units is None else group_sum(each, units.codes, units.size)
+            for each in (both, both - means[clusters.codes])
+        )
+        return a.T @ a, b.T @ b, totals.T @ totals
 
     def _carried(self, own: Estimate, cov: Array) -> Estimate:
         """Give `cov` the method, notes and degrees of freedom of the coefficients' `own`."""
@@ -213,22 +237,16 @@ def _df_through(own: Estimate, contrasts: Array, matrix: Array) -> tuple[float, 
     return own.df_for(matrix @ contrasts)
 
 
-def _of_sampling(sums: RowSums, influence: Array, departures: Array, sampling: Sampling) -> Array:
+def _of_sampling(by_unit: Array, centred: Array, by_cluster: Array, sampling: Sampling) -> Array:
     """Return what averaging over a sample of the units adds to a design-based variance.
 
-    The `departures` [N, T] are fixed, so they count only as far as clusters and units are sampled.
-    Those within clusters are counted unless p is given, as the units' own effects always are.
+    The departures are fixed, so they count only as far as clusters and units are sampled. Those
+    within clusters are counted unless p is given, as the units' own effects always are.
     """
-    clusters, units = sums.clusters, sums.units_of_rows
 
-    def added(more: Array, codes: Array | None, size: int) -> Array:
-        own, more = (v if codes is None else group_sum(v, codes, size) for v in (influence, more))
-        return (own + more).T @ (own + more) - own.T @ own
+    def added(squares: Array) -> Array:
+        size = len(squares) // 2
+        return squares[:size, size:] + squares[size:, :size] + squares[size:, size:]
 
-    by_unit = (units.codes, units.size) if units else (None, 0)
-    means = group_sum(departures, clusters.codes, clusters.size) / clusters.sizes[:, None]
-    within = (1 - sampling.p) * added(departures, *by_unit)
-    if not sampling.p_given:
-        within = added(departures - means[clusters.codes], *by_unit)
-    between = added(departures, clusters.codes, clusters.size)
-    return sampling.q * within + (1 - sampling.q) * between
+    within = (1 - sampling.p) * added(by_unit) if sampling.p_given else added(centred)
+    return sampling.q * within + (1 - sampling.q) * added(by_cluster)

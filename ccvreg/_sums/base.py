@@ -24,6 +24,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -363,3 +364,37 @@ class Sums(ABC):
                 f"This needs one cluster variable, not {len(self.cluster_counts)}. "
                 "Name one in groups, or use cov_type='cluster' for multi-way clustering."
             )
+
+
+class MadeFrom(Sums):
+    """Sums of M estimates that involve the K coefficients of `origin`, whose design they have."""
+
+    origin: Sums
+    _involve: Array
+    """[M, K]."""
+
+    def _made_of(self, columns: Sequence[int], among: Sequence[int]) -> tuple[int, ...]:
+        """Return the estimates that involve some of `columns`, and only those `among`."""
+        inside = self._involve[:, list(among)].sum(axis=1) == self._involve.sum(axis=1)
+        return tuple(np.flatnonzero(inside & self._involve[:, list(columns)].any(axis=1)).tolist())
+
+    def carried_treatment(self) -> Treatment:
+        """Return the origin's treatment, with these estimates as its columns."""
+        treatment = self.origin.treatment
+        main = self._made_of(treatment.main, treatment.columns)
+        if not main:
+            raise NotApplicableError("None of these estimates is the treatment's own.")
+        columns = self._made_of(treatment.columns, treatment.columns)
+        return replace(treatment, main=main, columns=columns, coding=(), full_coding=())
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return self.origin.evidence
+
+    @cached_property
+    def rare_indicators(self) -> Mapping[str, int]:
+        return self.origin.rare_indicators
+
+    @property
+    def slopes(self) -> Sequence[int]:
+        return np.flatnonzero(self._involve[:, list(self.origin.slopes)].any(axis=1)).tolist()

@@ -5,10 +5,30 @@ from ccvreg._common.extras import require as _require
 for _module in ("narwhals", "pyarrow", "duckdb"):
     _require(_module, "lazy", "ccvreg.lazy")
 
+from ccvreg.lazy._glm import (  # noqa: E402
+    LazyGLMResults,
+    LazyLogit,
+    LazyPoisson,
+    logit,
+    poisson,
+)
+from ccvreg.lazy._iv import LazyIV, LazyIVResults, iv  # noqa: E402
 from ccvreg.lazy._model import LazyOLS, ols  # noqa: E402
 from ccvreg.lazy._results import LazyResults  # noqa: E402
 
-__all__ = ["LazyOLS", "LazyResults", "ols"]
+__all__ = [
+    "LazyGLMResults",
+    "LazyIV",
+    "LazyIVResults",
+    "LazyLogit",
+    "LazyOLS",
+    "LazyPoisson",
+    "LazyResults",
+    "iv",
+    "logit",
+    "ols",
+    "poisson",
+]
 
-for _public in (LazyOLS, LazyResults, ols):
-    _public.__module__ = __name__  # Pickles and help() then name no private module.
+for _public in __all__:
+    globals()[_public].__module__ = __name__  # Pickles and help() then name no private module.

@@ -76,8 +76,8 @@ def ols(
     return LazyOLS(formula, source, weights=weights, encoding=encoding, eval_env=eval_env, **design)
 
 
-class LazyOLS:
-    """A least-squares model of rows that stay where they are. It takes the arguments of `ols`.
+class LazyModel:
+    """A model of rows that stay where they are.
 
     Attributes
     ----------
@@ -87,6 +87,10 @@ class LazyOLS:
         The outcome.
     """
 
+    _result_class = LazyResults
+    _options: tuple[str, ...] = ()
+    """The arguments that `_with_own` reads."""
+
     def __init__(self, formula: str, source: Any, **design: Any) -> None:
         if not isinstance(formula, str):
             raise InputError(
@@ -94,12 +98,13 @@ class LazyOLS:
             )
         given = options.canonical(design)
         variables = caller_variables(formula, given.pop("eval_env", None))
-        options.reject_unknown(given, (*arguments.OF_MODEL, "weights", "encoding"), "The model")
-        self._formula = Formula(formula, variables)
+        valid = (*arguments.OF_MODEL, "weights", "encoding", *self._options)
+        options.reject_unknown(given, valid, "The model")
+        self._formula = Formula(self._rewritten(formula), variables)
         self.formula, self.endog_names = formula, self._formula.outcome
         self._fractions = arguments.merge_fractions({}, given)
 
-        weights, subpopulation = _one_name(given, "weights"), _one_name(given, "subpopulation")
+        weights, subpopulation = one_name(given, "weights"), one_name(given, "subpopulation")
         roles = _reading(Roles(weights=weights, subpopulation=subpopulation), given)
         absorbed = [*_effects(given.get("fixed_effects", False), roles), *self._formula.effects]
         for name in absorbed:
@@ -107,16 +112,29 @@ class LazyOLS:
                 raise needs_rows(f"Absorbing the trends {name}")
         wanted = [*roles.groups, *roles.finer, *roles.assignment_strata, *absorbed, roles.weights]
         wanted += [*roles.sampling_strata, roles.population, roles.subpopulation]
+        wanted += [
+            given[role] for role in ("offset", "exposure") if isinstance(given.get(role), str)
+        ]
         wanted += [name for names in self._formula.names() for name in names]
         wanted += [part for name in filter(None, wanted) for part in effect_parts(name)]
         self._source = open_source(source, set(filter(None, wanted)), given.get("encoding"))
         known = self._source.names
         effects = {name: (name,) if name in known else effect_parts(name) for name in absorbed}
-        self._roles = replace(roles, effects=tuple(effects.items()))
+        self._roles = self._with_own(replace(roles, effects=tuple(effects.items())), given)
         self._plan = QueryPlan(self._source, self._formula, self._roles)
         self._weighted = roles.weights is not None
         self._fits: dict[Roles, LazyFit] = {}
         self._searched: dict[Roles, tuple[str, ...]] = {}
+
+    def _rewritten(self, formula: str) -> str:
+        """Return the formula of a regression that has all the model's columns."""
+        return formula
+
+    def _with_own(self, roles: Roles, given: Mapping[str, Any]) -> Roles:
+        return roles
+
+    def _scan(self, plan: QueryPlan, own_clusters: bool) -> Any:
+        return fit_plan(plan, own_clusters)
 
     def fit(
         self,
@@ -188,7 +206,7 @@ class LazyOLS:
         if not (roles.assignment or analysis.sums.subsample):  # A sample has every column.
             analysis.given = partial(self._with_levels, analysis, roles, fractions)
         inference = analysis.start(cov_type, rest, use_t)
-        return LazyResults(self, self._fits[roles], fractions, inference)
+        return self._result_class(self, self._fits[roles], fractions, inference)
 
     def _analysis(self, roles: Roles, fractions: Mapping[str, Any]) -> Analysis:
         """Scan, unless that was done."""
@@ -196,7 +214,7 @@ class LazyOLS:
             raise arguments.units_need_clusters(" × ".join(roles.assignment))
         if roles not in self._fits:
             other = self._roles.sampling_strata and self._roles.groups not in ((), roles.groups)
-            self._fits[roles] = fit_plan(self._planned(roles), own_clusters=not other)
+            self._fits[roles] = self._scan(self._planned(roles), not other)
         fitted = self._fits[roles]
         if fitted.sums.fit.df_resid <= 0:
             raise InputError(
@@ -213,7 +231,7 @@ class LazyOLS:
     def _with_levels(self, own: Analysis, roles: Roles, fractions: Mapping[str, Any]) -> Analysis:
         """Scan again if the source has columns that may be levels of assignment."""
         if roles not in self._searched:
-            known = {each.name for each in getattr(own.sums, "coarser", ())}
+            known = {each.name for each in getattr(own.sums.as_designed, "coarser", ())}
             self._searched[roles] = setting_columns(self._planned(roles), known)
         if found := self._searched[roles]:
             with suppress(NotApplicableError):  # They may make too many patterns.
@@ -240,10 +258,15 @@ class LazyOLS:
         return self._fit(_reading(roles, design), {}, "HC0", {}, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("formula", "endog_names", "_weighted")}
+        kept = "formula", "endog_names", "_weighted", "_title", "method"
+        return {name: value for name, value in vars(self).items() if name in kept}
 
     def __repr__(self) -> str:
-        return f"<LazyOLS {self.formula!r}>"
+        return f"<{type(self).__name__} {self.formula!r}>"
+
+
+class LazyOLS(LazyModel):
+    """A least-squares model of rows that stay where they are. It takes the arguments of `ols`."""
 
 
 def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
@@ -256,11 +279,11 @@ def _reading(roles: Roles, given: Mapping[str, Any]) -> Roles:
     changes: dict[str, Any] = {name: _names(given[name], name) for name in ids if name in given}
     if given.keys() & {"cluster_fraction", "population_clusters"}:
         by_stratum = arguments.is_by_stratum(given)
-        changes["population"] = _one_name(given, "population_clusters") if by_stratum else None
+        changes["population"] = one_name(given, "population_clusters") if by_stratum else None
     if len(changes.get("groups", ())) > arguments.MAX_GROUPS:
         raise InputError(f"groups has too many variables. The most is {arguments.MAX_GROUPS}.")
     if "time" in given:
-        changes["time"] = _one_name(given, "time")
+        changes["time"] = one_name(given, "time")
     if "treatment" in given:
         changes["treatment"] = treatment_names(given["treatment"])
     return replace(roles, **changes)
@@ -276,7 +299,7 @@ def _names(value: Any, argument: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _one_name(given: Mapping[str, Any], argument: str) -> str | None:
+def one_name(given: Mapping[str, Any], argument: str) -> str | None:
     names = _names(given.get(argument, ()), argument)
     if len(names) > 1:
         raise InputError(f"{argument} must name one column, not {len(names)}.")

@@ -28,9 +28,8 @@ from ccvreg.lazy._reduce.fit import LazyFit
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
 
 _SHARED = (
-    *("nobs", "df_model", "df_resid", "df_resid_inference", "n_groups", "ssr", "scale"),
-    *("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "cov_type", "cov_kwds", "use_t"),
-    *("design_effects", "rsquared_within", "conf_set", "tidy", "nonlinear_test"),
+    *("nobs", "df_model", "df_resid", "df_resid_inference", "n_groups", "cov_type", "cov_kwds"),
+    *("use_t", "design_effects", "conf_set", "tidy", "nonlinear_test"),
     *("t_test", "f_test", "wald_test", "compare", "compare_levels", "diagnose"),
     *(test.call or "cluster_test" for test in registry.TESTS),
 )
@@ -45,10 +44,12 @@ class NeedsRows(NotApplicableError, AttributeError):
     """An attribute error too, so that ``hasattr`` answers False."""
 
 
-class _ArrayResults(InheritedMixin, Intervals):
+class ArrayResults(InheritedMixin, Intervals):
     """The results as arrays, as statsmodels keeps them inside its wrappers."""
 
-    def __init__(self, outer: LazyResults, fitted: LazyFit, inference: Inference) -> None:
+    rsquared_within = np.nan
+
+    def __init__(self, outer: Any, fitted: LazyFit, inference: Inference) -> None:
         fit, names = inference.fit, list(inference.fit.names)
         data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
         model = SimpleNamespace(data=data, exog_names=names, endog_names=outer.model.endog_names)
@@ -57,7 +58,12 @@ class _ArrayResults(InheritedMixin, Intervals):
             model, fit.params.copy(), fit.basis @ fit.basis.T, fitted.ssr / fit.df_resid
         )
         self._adopt(inference)
-        self.ssr, self.df_model = fitted.ssr, fit.n_rows - fit.df_resid - fit.spans_constant
+        self.df_model = fit.n_rows - fit.df_resid - fit.spans_constant
+        self._describe(fitted)
+
+    def _describe(self, fitted: Any) -> None:
+        """Set the attributes that only this kind of model has."""
+        self.ssr, fit = fitted.ssr, fitted.sums.fit
         self.rsquared = 1 - fitted.ssr / fitted.total if fitted.total else np.nan
         self.rsquared_within = self._within(fitted.ssr)
         self.rsquared_adj = 1 - (1 - self.rsquared) * (self.df_model / fit.df_resid + 1)
@@ -68,7 +74,7 @@ class _ArrayResults(InheritedMixin, Intervals):
 
     def _refit(self, inference: Inference) -> LazyResults:
         fitted, fractions = inference.analysis.fitted
-        return LazyResults(self._outer.model, fitted, fractions, inference)
+        return type(self._outer)(self._outer.model, fitted, fractions, inference)
 
     def diagnose(self, term: Any = None) -> Diagnosis:
         return LazyDiagnosis(self, term)
@@ -80,6 +86,9 @@ class _ArrayResults(InheritedMixin, Intervals):
             explained = self._outer._fitted.total - self.ssr
             statistic = explained / self.df_model / self.scale
             return statistic, float(stats.f.sf(statistic, self.df_model, self.df_resid)), ""
+        return self._wald_f(draws)
+
+    def _wald_f(self, draws: bool) -> tuple[float, float, str]:
         fit = self._inference.fit
         constant = fit.names.index("Intercept") if "Intercept" in fit.names else None
         return self._overall_f(constant, fit.spans_constant, draws)
@@ -91,6 +100,16 @@ class _ArrayResults(InheritedMixin, Intervals):
     @property
     def f_pvalue(self) -> float:
         return self._f_test()[1]
+
+    def _tables(self, title: str | None, alpha: float, **names: Any) -> tuple[Any, str]:
+        """Return statsmodels' part of the summary, and why it has no F statistic, if so."""
+        kind = "WLS" if self._outer._fitted.weighted else "OLS"
+        title = title or f"{kind} Regression Results"
+        plain = summary.of_least_squares(self, f"Lazy {kind}", title, alpha, **names)
+        return plain, self._f_test()[2]
+
+    def _finished(self, out: Any) -> Any:
+        return out
 
 
 def _check_rows(results: LazyResults) -> None:
@@ -124,29 +143,34 @@ class LazyResults:
     """
 
     model: Any = Watched(_check_rows)
+    _arrays = ArrayResults
+    _own: tuple[str, ...] = ("ssr", "scale", "rsquared", "rsquared_adj", "rsquared_within")
+    _own += ("fvalue", "f_pvalue")
+    """The members that not every kind of model has."""
+    _notes = ()
 
     def __init__(
         self, model: Any, fitted: LazyFit, fractions: Mapping[str, Any], inference: Inference
     ) -> None:
         self.model, self._fitted, self._fractions = model, fitted, fractions
         self._inference, self._names = inference, list(inference.fit.names)
-        self._results = _ArrayResults(self, fitted, inference)
+        self._results = self._arrays(self, fitted, inference)
 
     def __getattr__(self, name: str) -> Any:
         if name in _LABELLED:
             values = self._results._shown if name == "params" else getattr(self._results, name)
             return pd.Series(values, index=self._names, copy=True)
-        if name in _SHARED:
+        if name in (*_SHARED, *self._own, "_inference_for", "_table_rows"):
             return getattr(self._results, name)
         if name in _NEED_ROWS:
             raise NeedsRows(str(needs_rows(name)))
         raise AttributeError(
             f"Lazy results have no attribute {name!r}. For all that statsmodels offers, load the "
-            "data and use ccvreg.ols."
+            "data."
         )
 
     def __dir__(self) -> list[str]:
-        return list({*super().__dir__(), *_LABELLED, *_SHARED})
+        return list({*super().__dir__(), *_LABELLED, *_SHARED, *self._own})
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
@@ -171,16 +195,14 @@ class LazyResults:
         """
         results, analysis = self._results, self._inference.analysis
         yname, xname = yname or self.model.endog_names, list(xname or self._names)
-        kind, reason = "WLS" if self._fitted.weighted else "OLS", results._f_test()[2]
-        title, names = title or f"{kind} Regression Results", {"yname": yname, "xname": xname}
-        plain = summary.of_least_squares(results, f"Lazy {kind}", title, alpha, **names)
+        plain, reason = results._tables(title, alpha, yname=yname, xname=xname)
         summary.blank(plain, results._shown)
         has_groups = bool(analysis.sums.cluster_counts)
         out = summary.extend(plain, results, [yname, *xname], compare, has_groups, alpha, reason)
         if not is_ours(self._inference):  # Its notes leave out how the rows were read.
             read = [note.text for note in analysis.notes if not note.warning]
             out.notes = [*out.notes, self._inference.estimate.method, *read]
-        return out
+        return results._finished(out)
 
     def save(self, fname: Any) -> None:
         """Pickle the results to a path or an open file, for ``statsmodels.api.load``.
@@ -207,4 +229,4 @@ class LazyResults:
         LazyResults.__init__(self, stored["model"], fitted, fractions, inference)
 
     def __repr__(self) -> str:
-        return f"<LazyResults {self.model.formula!r}, cov_type={self._inference.cov_type!r}>"
+        return f"<{type(self).__name__} {self.model.formula!r}, cov_type={self.cov_type!r}>"

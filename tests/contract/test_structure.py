@@ -123,5 +123,6 @@ def test_shared_code_names_no_family():
     public = ("__init__.py", "model.py", "results.py")
     builds_on = {("gls", "glm"), ("clogit", "glm"), ("iv", "linear"), ("influence", "glm")}
     builds_on |= {("events", "influence")}
+    builds_on |= {("lazy", "glm"), ("lazy", "iv")}
     builds_on |= {("foreign.py", name) for name in ("linear", "glm", "iv", "influence")}
     assert {pair for pair in outside if pair[0] not in (pair[1], *public)} == builds_on

@@ -1,3 +1,5 @@
+import sys
+
 import duckdb
 import polars as pl
 import pyarrow as pa
@@ -62,3 +64,43 @@ def answers(monkeypatch):
 
     monkeypatch.setattr(FileSource, "collect", record)
     return sizes
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory, request):
+    """A session on this machine, with the module's `MASTER` if it has one."""
+    from pyspark.sql import SparkSession  # The quick tests run without Spark.
+
+    builder = SparkSession.builder.master(getattr(request.module, "MASTER", "local[2]"))
+    settings = {
+        "spark.executor.memory": "900m",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("SPARK_SCALA_VERSION", "2.13")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        session = builder.config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def on_spark(spark, tmp_path):
+    def hand(frame):
+        import pyarrow.parquet as pq
+
+        table = (
+            frame
+            if isinstance(frame, pa.Table)
+            else pa.Table.from_pandas(frame, preserve_index=False)
+        )
+        pq.write_table(table, tmp_path / "rows.parquet")
+        return spark.read.parquet(str(tmp_path / "rows.parquet"))
+
+    return hand

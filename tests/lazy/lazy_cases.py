@@ -1,6 +1,7 @@
 """Data, models and comparisons that the tests of every engine share."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -300,10 +301,10 @@ def users(n=6000, n_users=900, seed=0):
     index += 0.1 * data["day"]
     data["y"] = index + rng.normal(size=n) * (1 + data["v"])
     data["bought"] = (index / 2 + rng.logistic(size=n) > 1) * 1
-    data["clicks"] = rng.poisson(np.exp(index / 4))
+    data["clicks"] = rng.poisson(np.exp(index / 10))
     data["took"] = (data["w"] * (level > -0.5) + (level > 1.2) > 0) * 1
     data["dose"] = data["v"] + 0.4 * before + 0.3 * data["y"] + rng.normal(size=n)
-    return data
+    return data.assign(devices=rng.integers(1, 5, n))
 
 
 MANY = {
@@ -354,3 +355,72 @@ def check_many(name, source, fetched):
     assert found.summary(compare=False).verdict == expected.summary(compare=False).verdict
     assert found.diagnose().reason in " ".join(str(found.diagnose()).split())
     assert bool(fetched) == (name in list(MANY)[-3:])
+
+
+TWINS = {
+    "logit": ("logit", "bought ~ v + x + before", {}),
+    "logit-discrete": ("logit", "bought ~ v * w + C(arm) + devices", {"treatment": "v"}),
+    "logit-effects": ("logit", "bought ~ v + x + I(x ** 2) | day + country", {}),
+    "logit-discrete-effects": ("logit", "bought ~ v + arm | day", {"weights": "wt"}),
+    "logit-uncorrected": ("logit", "bought ~ w * x | day", {"bias_correction": False}),
+    "logit-shares": ("logit", "I(wt / 3) ~ v + x | day", {"offset": "before"}),
+    "poisson": ("poisson", "clicks ~ v * x + before | day", {"exposure": "wt"}),
+    "poisson-weights": ("poisson", "clicks ~ w + np.log(wt) + C(day, Sum)", {"weights": "wt"}),
+    "poisson-discrete": ("poisson", "np.exp(y / 20) ~ 0 + C(w) + v", {"treatment": "w"}),
+    "iv": ("iv", "y ~ x | day | took ~ w", {}),
+    "iv-by-row": ("iv", "y ~ x | dose ~ v", {"weights": "wt"}),
+    "iv-discrete": ("iv", "y ~ v | took ~ w", {}),
+    "iv-spare": ("iv", "y ~ x | day | dose ~ v + before", {}),
+    "iv-liml": ("iv", "y ~ x + arm | dose ~ v + before", {"method": "liml"}),
+    "iv-gmm": ("iv", "y ~ x | day | dose ~ v + before", {"method": "gmm"}),
+    "iv-two": ("iv", "y ~ 0 + x | took + dose ~ w + v + before", {}),
+    "iv-effects": ("iv", "y ~ x + w | user + day | dose ~ v", {"groups": "user"}),
+}
+"""The other models: the function's name, its formula and its arguments."""
+
+
+_MARGINS = {
+    "cluster": [{"unconditional": True}, {"dummy": False}],
+    "robust": [{"unconditional": True}],
+}
+NAMED = ("nonrobust", "robust", "cluster", "CCV-BC")
+
+
+def quietly(call, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return call(*args, **kwargs)
+
+
+def check_twin(name, source, groups, data=None, cov_types=(*NAMED, "auto")):
+    """Hold a model's errors, effects and tests to those of its twin in memory."""
+    function, formula, design = TWINS[name] if isinstance(name, str) else name
+    design = {"groups": groups, **design}
+    design |= {"cluster_fraction": 0.8} if isinstance(design["groups"], str) else {}
+    lazy = getattr(ccvreg.lazy, function)(formula, source, **design)
+    memory = getattr(ccvreg, function)(formula, users() if data is None else data, **design)
+    for cov_type in cov_types:
+        try:
+            expected, warned = quiet_fit(memory, cov_type=cov_type)
+        except ccvreg.NotApplicableError:
+            continue
+        found, lazy_warned = quiet_fit(lazy, cov_type=cov_type)
+        assert (found.cov_type, lazy_warned) == (expected.cov_type, warned)
+        assert_same(found, expected)
+        assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-7, atol=1e-10)
+        if function == "iv":
+            assert_allclose(found.first_stage, expected.first_stage, rtol=1e-7, atol=1e-30)
+            for member in ("rsquared", "rsquared_within", "ssr", "kappa", "df_model"):
+                assert_allclose(getattr(found, member), getattr(expected, member), rtol=1e-8)
+            for test in ("anderson_rubin_test", "endogeneity_test", "overid_test"):
+                with suppress(ccvreg.NotApplicableError):
+                    statistic = quietly(getattr(expected, test)).statistic
+                    assert quietly(getattr(found, test)).statistic == pytest.approx(statistic, 1e-7)
+            continue
+        assert_allclose(found.get_ratios().conf_int(), expected.get_ratios().conf_int(), rtol=1e-7)
+        for given in [{}, *_MARGINS.get(cov_type, [])]:
+            ours, theirs = (quietly(each.get_margeff, **given) for each in (found, expected))
+            assert list(ours.params.index) == list(theirs.params.index)
+            assert_allclose(ours.params, theirs.params, rtol=1e-8, atol=1e-11)
+            assert_allclose(ours.bse, theirs.bse, rtol=1e-8)
+    return found, expected

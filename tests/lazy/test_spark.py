@@ -1,6 +1,5 @@
 """Lazy results on a local Spark session equal in-memory ones."""
 
-import pyarrow as pa
 import pytest
 from lazy.lazy_cases import (
     EXACT_TERMS,
@@ -8,8 +7,10 @@ from lazy.lazy_cases import (
     check_exact,
     check_expression,
     check_guard,
+    check_many,
     check_messy,
     check_model,
+    users,
 )
 from numpy.testing import assert_allclose
 
@@ -18,38 +19,9 @@ import ccvreg
 pytestmark = pytest.mark.spark
 
 
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    from pyspark.sql import SparkSession  # The quick tests collect this file without Spark.
-
-    builder = SparkSession.builder.master("local[2]")
-    settings = {
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
-    }
-    session = builder.config(map=settings).getOrCreate()
-    yield session
-    session.stop()
-
-
 @pytest.fixture
-def engine(spark, tmp_path):
-    def hand(frame):
-        import pyarrow.parquet as pq
-
-        table = (
-            frame
-            if isinstance(frame, pa.Table)
-            else pa.Table.from_pandas(frame, preserve_index=False)
-        )
-        pq.write_table(table, tmp_path / "rows.parquet")
-        return spark.read.parquet(str(tmp_path / "rows.parquet"))
-
-    return hand
+def engine(on_spark):
+    return on_spark
 
 
 @pytest.mark.parametrize("name", ["weights", "units", "arms"])
@@ -89,3 +61,8 @@ def test_partitions_do_not_matter(data, engine):
 def test_infinite_values_are_refused(data, engine):
     with pytest.raises(ccvreg.InputError, match="is infinite"):
         ccvreg.lazy.ols("y ~ I(x / w)", engine(data)).fit()
+
+
+@pytest.mark.parametrize("name", ["by-user", "user-effects"])
+def test_many_clusters(name, engine, few_are_many):
+    check_many(name, engine(users()), few_are_many)

@@ -205,6 +205,8 @@ class MarginalEffects(_Estimates):
 
     __module__ = "ccvreg.results"
     _title, _heading = "Average marginal effects", "dy/dx"
+    _average: Any = Margins
+    _analyse: Any = DerivedAnalysis
 
     def __init__(
         self, fit: Any, dummy: bool, unconditional: bool | None, at: Mapping[str, Any], by: Any
@@ -219,10 +221,10 @@ class MarginalEffects(_Estimates):
             sampling, clustered = own.analysis.sampling, bool(own.analysis.sums.cluster_counts)
             any_q = advised and clustered and not sampling.q_given
             unconditional = any_q or (own.advised and sampling.q < 1)
-        self._margins = Margins(fit, dummy, at, by)
+        self._margins = self._average(fit, dummy, at, by)
         unconditional = options.flag("unconditional", unconditional)
         self._derived = self._margins.derived(unconditional, not advised)
-        self._inference = self._carry(own, DerivedAnalysis(own.analysis, self._derived))
+        self._inference = self._carry(own, self._analyse(own.analysis, self._derived))
         inference, names = self._inference, list(self._derived.names)
         known = np.where(inference.fit.identified, 1, np.nan)
         self.margeff = inference.fit.params * known
@@ -297,7 +299,7 @@ class MarginalEffects(_Estimates):
         plan = plan_of(own, contrast[None])
 
         def estimate() -> Estimate:
-            return DerivedAnalysis(plan.analysis, self._derived).following(plan.inference)
+            return self._analyse(plan.analysis, self._derived).following(plan.inference)
 
         return analysis.kept((plan.analysis, plan.advice.cov_type), estimate)
 
@@ -368,7 +370,7 @@ class MarginalEffects(_Estimates):
         own = self._base._inference_for(given)
         if own is self._base._inference:
             return self._inference
-        return replace(self._inference, source=lambda: DerivedAnalysis(own.analysis, self._derived))
+        return replace(self._inference, source=lambda: self._analyse(own.analysis, self._derived))
 
     def _beside(self, fit: Any) -> MarginalEffects:
         """Return these effects for the same model under another covariance."""

@@ -17,7 +17,7 @@ from ccvreg._arrays.grouping import Grouping, Trend, is_nested, largest_first
 from ccvreg._arrays.matrices import whiten
 from ccvreg._common.types import Array
 from ccvreg._models.glm.solver import Likelihood, Outcomes, best_fit
-from ccvreg._sums.family import Family, Working
+from ccvreg._sums.family import Family, Regression, Working
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def noise(fitted: Likelihood, effects: Sequence[Grouping]) -> Noise:
     if ((fitted.data.endog * trials + 1e-9) % 1 > 1e-6).any():
         spread = weights * working.resid**2 * len(index) / max(working.fit.df_resid, 1)
     own, variance = np.zeros((2, len(index)))
-    for columns in _by_level(effects):
+    for columns in by_level(effects):
         codes, units = columns[0].codes, list[Array]()
         for column in (each.entries() for each in columns):
             for unit in units:
@@ -70,7 +70,7 @@ def noise(fitted: Likelihood, effects: Sequence[Grouping]) -> Noise:
     return Noise(variance, drift, float(mean_variance * information))
 
 
-def _by_level(effects: Sequence[Grouping]) -> list[list[Grouping]]:
+def by_level(effects: Sequence[Grouping]) -> list[list[Grouping]]:
     """Put each effect with its trends. One that a finer effect holds adds nothing."""
     found: list[list[Grouping]] = []
     for effect in sorted((each for each in effects if each.size > 1), key=largest_first):
@@ -100,15 +100,24 @@ class Incidental:
         """The largest `ratio` that the first term of the bias describes. It overshoots beyond."""
         return float(np.clip(1 / self.rows, 1 / 3, 1 / 2))
 
+    @property
+    def correction(self) -> Array:
+        """[r]. The move that corrects it."""
+        return -self.move * min(self.most / max(self.ratio, 1e-300), 1)
+
+    @classmethod
+    def of(cls, move: Array, share: float, fit: Regression, slopes: Sequence[int]) -> Incidental:
+        """Describe a `move` of the `slopes` of a `fit`, given `Noise.share`."""
+        bias, own = fit.basis @ move, [j for j in slopes if fit.identified[j]]
+        forward = whiten(fit.basis[own] @ fit.basis[own].T)[0]
+        sizes = [float(np.linalg.norm(each[own] @ forward)) for each in (bias, fit.params)]
+        return cls(move, bias, sizes[0] / max(sizes[1], 1e-300), 1 / max(share, 1e-300))
+
 
 def measure(best: Likelihood, effects: Sequence[Grouping], slopes: Sequence[int]) -> Incidental:
     """Measure the bias that the noise in the `effects` gives the `slopes` of the `best` fit."""
-    found, fit = noise(best, effects), best.expected.fit
-    move = found.drift @ best.expected.x
-    bias, own = fit.basis @ move, [j for j in slopes if fit.identified[j]]
-    forward = whiten(fit.basis[own] @ fit.basis[own].T)[0]
-    sizes = [float(np.linalg.norm(each[own] @ forward)) for each in (bias, fit.params)]
-    return Incidental(move, bias, sizes[0] / max(sizes[1], 1e-300), 1 / max(found.share, 1e-300))
+    found = noise(best, effects)
+    return Incidental.of(found.drift @ best.expected.x, found.share, best.expected.fit, slopes)
 
 
 @np.errstate(all="ignore")
@@ -116,7 +125,7 @@ def bias_corrected(data: Outcomes) -> Working:
     """Take the bias from the slopes of the best fit, and estimate the effects again."""
     best = best_fit(data)
     found = measure(best, data.effects, [j for j in range(len(data.names)) if j != data.constant])
-    fitted = best.shifted(-found.move * min(found.most / max(found.ratio, 1e-300), 1))
+    fitted = best.shifted(found.correction)
     fitted.incidental = found
     return replace(fitted.observed(), solution=fitted)
 

@@ -4,6 +4,7 @@ Separation shows only as the fit runs. The model then makes another, on the rows
 that one is the ``model`` of the results.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccvreg._arrays.grouping import Grouping
 from ccvreg._common.types import Array
 from ccvreg._design import arguments
 from ccvreg._design.rows import RowMap
@@ -25,6 +27,37 @@ from ccvreg.exceptions import ConvergenceError
 
 class PerfectFit(ConvergenceError):
     """Every row is separated."""
+
+
+def no_estimates(outcome: str, values: Array, absorbed: bool) -> PerfectFit:
+    if not np.ptp(values):
+        cause, fix = f"{outcome} is {values[0]:g} in every row", "Check the data."
+    else:
+        by = "the regressors" + " and the absorbed effects" * absorbed
+        cause, fix = f"{by} predict {outcome} perfectly in every row", "Use fewer."
+    return PerfectFit(f"There are no finite estimates, because {cause} (separation). {fix}")
+
+
+def separation_notes(
+    outcome: str,
+    count: int,
+    lost: Sequence[str],
+    by_regressors: bool,
+    effects: Sequence[tuple[Grouping, Grouping]],
+    groups: Sequence[tuple[Grouping, Grouping]],
+) -> list[Note]:
+    """Say what was dropped. The `effects` at fault and the `groups` are given before and after."""
+    terms = [name for name in lost if name not in ("Intercept", "const")]
+    causes = [f"{counted(old.size - new.size, 'level')} of {old.name}" for old, new in effects]
+    if by_regressors:
+        causes.append(listing(terms, 4) or "a combination of the absorbed effects")
+    clusters = [
+        f"{old.size - new.size:,} of the {old.size:,} clusters of {old.name}"
+        for old, new in groups
+        if new.size < old.size
+    ]
+    notes = [Note.of("separation", count=count, clusters=clusters, outcome=outcome, causes=causes)]
+    return notes + ([Note.of("no-finite-estimate", lost, names=terms or lost)] if lost else [])
 
 
 @dataclass(frozen=True)
@@ -98,7 +131,7 @@ class IteratedModel(ClusterModel):
                 rows, by_regressors = rows[~found.rows], by_regressors or not found.effects
                 effects |= dict.fromkeys(found.effects)
             if not len(rows):
-                raise self._perfect_fit()
+                raise no_estimates(self.endog_names, self.endog, self._absorbed)
             model = self._on(rows, self._sample.keep(rows))
         if model is self:
             return None
@@ -120,14 +153,6 @@ class IteratedModel(ClusterModel):
         gap, weights = model.exog @ (params - fitted.expected.fit.params), fitted.expected.weights
         return bool(gap @ (gap * weights) <= 1e-2 * fitted.dispersion + 1e-12)
 
-    def _perfect_fit(self) -> PerfectFit:
-        if not np.ptp(self.endog):
-            cause, fix = f"{self.endog_names} is {self.endog[0]:g} in every row", "Check the data."
-        else:
-            by = "the regressors" + " and the absorbed effects" * self._absorbed
-            cause, fix = f"{by} predict {self.endog_names} perfectly in every row", "Use fewer."
-        return PerfectFit(f"There are no finite estimates, because {cause} (separation). {fix}")
-
     def _carry(self, design: Design, left: _Remainder) -> Design:
         """Cut `design` to the rows that are `left`, and say what was lost."""
         kept = design.restrict(left.rows)
@@ -136,25 +161,15 @@ class IteratedModel(ClusterModel):
             q = arguments.sampling(design.fractions, design.cluster_counts).q
             fractions = arguments.merge_fractions(design.fractions, {"cluster_fraction": q})
             kept = replace(kept, fractions=fractions)  # The clusters dropped were sampled too.
-        terms = [name for name in left.terms if name not in ("Intercept", "const")]
-        causes = [
-            f"{counted(old.size - new.size, 'level')} of {old.name}"
-            for old, new in zip(design.absorbed, kept.absorbed, strict=True)
-            if old.name in left.effects
-        ]
-        if left.by_regressors:
-            causes.append(listing(terms, 4) or "a combination of the absorbed effects")
-        clusters = [
-            f"{old.size - new.size:,} of the {old.size:,} clusters of {old.name}"
-            for old, new in zip(design.groups, kept.groups, strict=True)
-            if new.size < old.size
-        ]
-        count, outcome = len(self.endog) - len(left.rows), self.endog_names
-        notes = [
-            Note.of("separation", count=count, clusters=clusters, outcome=outcome, causes=causes)
-        ]
-        if left.terms:
-            notes.append(Note.of("no-finite-estimate", left.terms, names=terms or left.terms))
+        effects = zip(design.absorbed, kept.absorbed, strict=True)
+        notes = separation_notes(
+            self.endog_names,
+            len(self.endog) - len(left.rows),
+            left.terms,
+            left.by_regressors,
+            [pair for pair in effects if pair[0].name in left.effects],
+            list(zip(design.groups, kept.groups, strict=True)),
+        )
         return kept.noting(*notes)
 
     def _fit_design(self, design: Design, *arguments: Any, **named: Any) -> Any:

@@ -26,7 +26,7 @@ from ccvreg._hypothesis.wild import WILD
 from ccvreg._inference import hypotheses
 from ccvreg._inference.analysis import Align, Analysis, Inference
 from ccvreg._models.iv import anderson_rubin, judges, strength, subset
-from ccvreg._models.iv.sums import InstrumentSums
+from ccvreg._models.iv.sums import Instrumented, InstrumentSums
 from ccvreg._models.iv.wild import restricted_efficient
 from ccvreg._notes import Note, listing
 from ccvreg.exceptions import NotApplicableError
@@ -115,11 +115,11 @@ _FOR_WEIGHTS = 50
 class InstrumentAnalysis(Analysis):
     """Much of it is least squares of some combination of y and D on the instruments."""
 
-    sums: InstrumentSums
+    sums: Instrumented
     assigned, has_own_tests = "the instrument", True
 
     def __init__(
-        self, sums: InstrumentSums, sampling: Sampling, notes: tuple[Note, ...], align: Align
+        self, sums: Instrumented, sampling: Sampling, notes: tuple[Note, ...], align: Align | None
     ) -> None:
         super().__init__(sums, sampling, notes, align)
         self.stages = sums.stages
@@ -130,8 +130,7 @@ class InstrumentAnalysis(Analysis):
 
     def reduced(self, combination: Array) -> Analysis:
         """Return the regression of (y, D) @ `combination` on the controls and the instruments."""
-        sums = self.sums.origin.like(self.stages.reduced_form(combination))
-        reduced = Analysis(sums, self.sampling, (), self.align)
+        reduced = Analysis(self.sums.reduced_form(combination), self.sampling, (), self.align)
         reduced.assigned = self.assigned
         return reduced
 
@@ -209,9 +208,10 @@ class InstrumentAnalysis(Analysis):
         )
         if level and level.period in names:
             level = replace(level, period=None)  # Another instrument is no period.
-        named = self.sums.design.assignment and self.sums.units is None
-        if self.sampling.q == 1 and not (found.redraw or named):
-            level = judges.examined(self.sums, level)
+        if isinstance(sums := self.sums, InstrumentSums):  # Judges show only in the rows.
+            named = sums.design.assignment and sums.units is None
+            if self.sampling.q == 1 and not (found.redraw or named):
+                level = judges.examined(sums, level)
         if self.stages.weighs_moments:
             found = replace(found, otherwise=None)
         return found if level is found.move else at_level(level) if level else ROWS

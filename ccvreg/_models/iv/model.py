@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,16 +22,14 @@ from ccvreg._inference.analysis import Analysis
 from ccvreg._models.iv import formula as formulas
 from ccvreg._models.iv.analysis import InstrumentAnalysis
 from ccvreg._models.iv.results import CausalClusterIVResults
-from ccvreg._models.iv.solver import GMM, LIML, TWO_STAGE, Instruments
+from ccvreg._models.iv.solver import GMM, METHODS, Instruments
 from ccvreg._models.iv.sums import InstrumentSums
 from ccvreg._models.linear.model import CausalClusterOLS, CausalClusterWLS
 from ccvreg._notes import Note, listing
 from ccvreg._shell.model import ClusterModel, PlainModel
 from ccvreg._shell.signatures import DesignArguments, PerRow, takes_design
-from ccvreg._sums.family import Data, Family, Working
+from ccvreg._sums.family import Data, Family, Regression, Working
 from ccvreg.exceptions import InputError, NotApplicableError
-
-_METHODS = {"2sls": TWO_STAGE, "liml": LIML, "gmm": GMM}
 
 
 class CausalClusterIV(PlainModel[CausalClusterIVResults]):
@@ -52,14 +50,14 @@ class CausalClusterIV(PlainModel[CausalClusterIVResults]):
     _on_demand = (*ClusterModel._on_demand, "_weighed_by")
 
     def __init__(self, endog: Any, exog: Any, *, _sample: Any = None, method: str = "2sls") -> None:
-        self.method = options.choice(*_METHODS)("method", method)
+        self.method = options.choice(*METHODS)("method", method)
         super().__init__(endog, exog, _sample=_sample)
         self._data_attr.append("_reduced")
         self._title = self.method.upper()
 
     @property
     def _family(self) -> Family:  # type: ignore[override]
-        return _METHODS[self.method]
+        return METHODS[self.method]
 
     def _data(self) -> Data:
         reduced = self._reduced
@@ -99,14 +97,9 @@ class CausalClusterIV(PlainModel[CausalClusterIVResults]):
             names = self._reduced._names
             columns = find_columns(self._reduced._terms, names, design.treatment)[1]
             if not set(columns) <= set(self._excluded):
-                raise not_an_instrument(design, [names[j] for j in self._excluded])
+                raise not_an_instrument(design.treatment, [names[j] for j in self._excluded])
         if self._analyse(design).sums.solution.is_exact and not self._everyone_complied():
-            own = listing(self._names[j] for j in self._endogenous)
-            raise InputError(
-                f"The instruments and controls give {own} exactly, so nothing is instrumented and "
-                f"this would be least squares. If an instrument is made from {own}, drop it. If "
-                f"{own} was itself assigned, use ccvreg.ols."
-            )
+            raise nothing_instrumented([self._names[j] for j in self._endogenous])
         return super()._fit_design(design, *arguments, **named)
 
     def _everyone_complied(self) -> bool:
@@ -118,10 +111,27 @@ class CausalClusterIV(PlainModel[CausalClusterIVResults]):
         )
 
 
-def not_an_instrument(design: Design, instruments: Sequence[str]) -> InputError:
+def nothing_instrumented(endogenous: Sequence[str]) -> InputError:
+    own = listing(endogenous)
+    return InputError(
+        f"The instruments and controls give {own} exactly, so nothing is instrumented and this "
+        f"would be least squares. If an instrument is made from {own}, drop it. If {own} was "
+        "itself assigned, use ccvreg.ols."
+    )
+
+
+def require_enough(instruments: Sequence[str], endogenous: Sequence[str]) -> None:
+    if len(instruments) < len(endogenous):
+        raise InputError(
+            f"There are too few instruments: {len(instruments)} ({listing(instruments)}) for "
+            f"{len(endogenous)} endogenous regressors ({listing(endogenous)}). Each needs its own."
+        )
+
+
+def not_an_instrument(treatment: Sequence[Any], instruments: Sequence[str]) -> InputError:
     return InputError(
         "With instruments, treatment names the one that was assigned "
-        f"({listing(instruments, 4, 'or')}), not {listing(design.treatment)}."
+        f"({listing(instruments, 4, 'or')}), not {listing(treatment)}."
     )
 
 
@@ -176,8 +186,8 @@ def iv(
     }
     formulas.refuse_endogenous_parts(parts, lambda n: built.sample.rows.has(n) or n in vectors)
     formulas.check_coding(built.spec, parts)
-    endogenous = _terms_in(built, parts.endogenous)
-    instruments = _terms_in(built, parts.instruments)
+    endogenous = terms_in(built.sample.terms, parts.endogenous)
+    instruments = terms_in(built.sample.terms, parts.instruments)
     reduced, excluded = _reduced_form(built, parts, endogenous, instruments)
     names = list(built.exog.columns)
     own = with_columns(built, [names[j] for term in instruments for j in term.columns])
@@ -188,13 +198,9 @@ def iv(
     model._endogenous = sorted(
         model.exog_names.index(names[j]) for t in endogenous for j in t.columns
     )
-    if len(excluded) < len(model._endogenous):
-        have = listing(reduced.exog_names[j] for j in excluded)
-        need = listing(model.exog_names[j] for j in model._endogenous)
-        raise InputError(
-            f"There are too few instruments: {len(excluded)} ({have}) for "
-            f"{len(model._endogenous)} endogenous regressors ({need}). Each needs its own."
-        )
+    require_enough(
+        [reduced.exog_names[j] for j in excluded], [model.exog_names[j] for j in model._endogenous]
+    )
     return model
 
 
@@ -246,27 +252,33 @@ def _reduced_form(
         return model, [j for j, name in enumerate(model.exog_names) if name in own]
 
     model, excluded = make()
-    fit = model._solve().fit
+    terms = {term.name: [names[j] for j in term.columns] for term in instruments}
+    repeated = find_repeated(model._solve().fit, excluded, terms)
+    return make(repeated) if repeated else (model, excluded)
+
+
+def find_repeated(
+    fit: Regression, excluded: list[int], terms: Mapping[str, list[str]]
+) -> list[str]:
+    """Name the instruments of a reduced form that others repeat. `terms` name their columns."""
     if fit.identified[excluded].all():
-        return model, excluded
+        return []
     ties = linalg.orth(fit.null[excluded], 1e-10)
     order = linalg.qr((ties * np.linspace(1, 1.01, len(ties))[:, None]).T, pivoting=True)[2]
-    repeated = [model.exog_names[excluded[j]] for j in sorted(order[: ties.shape[1]])]
     alone = np.linalg.norm(ties, axis=1) > 1 - 1e-9  # Repeated by no other instrument.
-    absorbed = {model.exog_names[j] for j in np.compress(alone, excluded)}
-    for term in instruments:
-        if all(names[j] in absorbed for j in term.columns):
-            cause = "the effects or the controls" if fit.absorbed else "the controls"
-            raise InputError(
-                f"The instrument {term.name} cannot serve, because {cause} absorb all its "
-                "variation. Drop it, or what absorbs it."
-            )
-    return make(repeated)
+    absorbed = {fit.names[j] for j in np.compress(alone, excluded)}
+    for term in (term for term, columns in terms.items() if absorbed.issuperset(columns)):
+        cause = "the effects or the controls" if fit.absorbed else "the controls"
+        raise InputError(
+            f"The instrument {term} cannot serve, because {cause} absorb all its variation. Drop "
+            "it, or what absorbs it."
+        )
+    return [fit.names[excluded[j]] for j in sorted(order[: ties.shape[1]])]
 
 
-def _terms_in(built: Built, text: str) -> list[Term]:
+def terms_in(terms: Sequence[Term], text: str) -> list[Term]:
     """Return the terms of the whole formula that a part of it names, as written."""
-    by_factors = {frozenset(map(squeezed, term.factors)): term for term in built.sample.terms}
+    by_factors = {frozenset(map(squeezed, term.factors)): term for term in terms}
     wanted = formulas.terms_of(text)
     if absent := [":".join(sorted(each)) for each in wanted if each not in by_factors]:
         raise InputError(f"{listing(absent)} has the same value in every row, so it cannot serve.")
@@ -285,4 +297,4 @@ def _assigned(built: Built, instruments: list[Term]) -> tuple[str, ...]:
 def _check_treatment(design: Design, built: Built, instruments: list[Term]) -> None:
     names, own = list(built.exog.columns), {j for term in instruments for j in term.columns}
     if not set(find_columns(built.sample.terms, names, design.treatment)[0]) <= own:
-        raise not_an_instrument(design, [term.name for term in instruments])
+        raise not_an_instrument(design.treatment, [term.name for term in instruments])

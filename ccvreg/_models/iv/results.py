@@ -11,7 +11,7 @@ from ccvreg._common.types import Array
 from ccvreg._design.spec import Design
 from ccvreg._hypothesis.result import ClusterTest, JointTest, toward
 from ccvreg._inference import hypotheses
-from ccvreg._inference.analysis import Checked
+from ccvreg._inference.analysis import Checked, Inference
 from ccvreg._models.iv import anderson_rubin, specification, strength
 from ccvreg._models.linear.results import LinearResults
 from ccvreg._notes import emit, listing, pvalue_text, suggestion
@@ -31,37 +31,13 @@ _HEADINGS = {
 }
 
 
-class CausalClusterIVResults(PlainResults):
-    """The results of `ccvreg.iv`: statsmodels' usual members, under the chosen covariance.
+class InstrumentTests:
+    """The tests that results with instruments have, in memory or lazy."""
 
-    Attributes
-    ----------
-    resid, fittedvalues : Series
-        From the actual regressors, not the fitted ones.
-    rsquared, rsquared_within : float
-        One less the share of the outcome's variance that those residuals have. It may be negative.
-        The second is of what absorbed effects leave.
-    kappa : float
-        The k of the estimator in the k class: 1, unless it is LIML.
-    """
-
-    __module__ = "ccvreg.results"
-    _heading = "Instrumental Variables Regression Results"
+    _inference: Inference
+    _instruments: list[str]
     _kept: pd.DataFrame | None = None
     """`first_stage`, for when the data are removed."""
-
-    def _residuals(self, sums: Any) -> Array:
-        return sums.stages.residuals(sums.working)
-
-    def _describe(self, sums: Any, design: Design) -> None:
-        stages, model = sums.stages, self.model
-        self.normalized_cov_params = stages.classical(sums.fit, 1)
-        if sums.fit.absorbed:
-            within = stages.outcome_within
-            within = within - np.average(within, weights=sums.rows.weights)
-            self.rsquared_within = 1 - self.ssr / (within @ stages.weighted(within[:, None])).item()
-        self.kappa = stages.kappa if model.method == "liml" else 1.0
-        self._instruments = [sums.origin.fit.names[j] for j in model._excluded]
 
     def _table_rows(self) -> dict[str, str]:
         return strength.for_table(self.first_stage, len(self._instruments))
@@ -110,7 +86,7 @@ class CausalClusterIVResults(PlainResults):
     def _anderson_rubin(self, hypothesis: Any = None, jackknife: bool = False) -> Any:
         inference = self._inference
         if hypothesis is None:
-            hypothesis = np.eye(len(self.params))[self.model._endogenous]
+            hypothesis = np.eye(len(inference.fit.names))[list(inference.analysis.sums.covered)]
         given = {"cov_type": inference.cov_type, "options": inference.options}
         read = hypotheses.read(hypothesis, inference.fit)
         return inference.analysis.test(anderson_rubin.TEST, read, {} if jackknife else given)
@@ -139,6 +115,76 @@ class CausalClusterIVResults(PlainResults):
             The Durbin-Wu-Hausman test, with ``statistic`` and ``pvalue``.
         """
         return specification.endogeneity(self._inference)
+
+    def _first_stage_grid(self) -> grid.Grid:
+        table = self.first_stage
+        unneeded = ["effective_F"] * (
+            len(self._instruments) == 1 or "conditional_effective_F" in table
+        )
+        unneeded += ["conditional_F"] * (len(table) == 1)
+        table, lines = table.drop(columns=unneeded), []
+        for name, row in table.iterrows():
+            cells = [
+                format(value, ",.1f" if key.endswith("F") else ".3f") for key, value in row.items()
+            ]
+            lines.append(grid.Line(str(name), [cell.replace("nan", "n/a") for cell in cells]))
+        title = f"First stage, on {listing(self._instruments, 4)}"
+        return grid.Grid(title, [_HEADINGS[key] for key in table], lines)
+
+    def _tests(self) -> list[str]:
+        """Give in a sentence each the tests that a reader would ask for."""
+        out = []
+        with suppress(NotApplicableError):
+            if not self._inference.advised:
+                test = self._anderson_rubin()
+                found = f", 95% set {test._interval()[1]}" if hasattr(test, "conf_set") else ""
+                out.append(f"Anderson-Rubin test of no effect: {pvalue_text(test.pvalue)}{found}.")
+                out += [note.text for note in test.notes]
+        with suppress(NotApplicableError):
+            test = specification.overidentification(self._inference)
+            out.append(f"{test.method[:-1]}: {test.statistic:.3g}, {pvalue_text(test.pvalue)}.")
+            out += [note.text for note in test.notes]
+        return [" ".join(out)] * bool(out)
+
+    def _with_tests(self, out: Any) -> Any:
+        """Add the first stage and those tests to a summary."""
+        out.grids = [self._first_stage_grid(), *out.grids]
+        if self._inference.advised and out.notes:
+            out.notes = [*out.notes[:-1], " ".join([out.notes[-1], *self._tests()])]
+        else:
+            out.notes = [*self._tests(), *out.notes]
+        return out
+
+
+class CausalClusterIVResults(InstrumentTests, PlainResults):
+    """The results of `ccvreg.iv`: statsmodels' usual members, under the chosen covariance.
+
+    Attributes
+    ----------
+    resid, fittedvalues : Series
+        From the actual regressors, not the fitted ones.
+    rsquared, rsquared_within : float
+        One less the share of the outcome's variance that those residuals have. It may be negative.
+        The second is of what absorbed effects leave.
+    kappa : float
+        The k of the estimator in the k class: 1, unless it is LIML.
+    """
+
+    __module__ = "ccvreg.results"
+    _heading = "Instrumental Variables Regression Results"
+
+    def _residuals(self, sums: Any) -> Array:
+        return sums.stages.residuals(sums.working)
+
+    def _describe(self, sums: Any, design: Design) -> None:
+        stages, model = sums.stages, self.model
+        self.normalized_cov_params = stages.classical(sums.fit, 1)
+        if sums.fit.absorbed:
+            within = stages.outcome_within
+            within = within - np.average(within, weights=sums.rows.weights)
+            self.rsquared_within = 1 - self.ssr / (within @ stages.weighted(within[:, None])).item()
+        self.kappa = stages.kappa if model.method == "liml" else 1.0
+        self._instruments = [sums.origin.fit.names[j] for j in model._excluded]
 
     def reduced_form(self, outcome: str | None = None) -> LinearResults:
         """Regress the outcome on the instruments and controls, with these rows and this covariance.
@@ -175,41 +221,5 @@ class CausalClusterIVResults(PlainResults):
             _ = self.first_stage
         super()._remove_rows()
 
-    def _first_stage_grid(self) -> grid.Grid:
-        table = self.first_stage
-        unneeded = ["effective_F"] * (
-            len(self._instruments) == 1 or "conditional_effective_F" in table
-        )
-        unneeded += ["conditional_F"] * (len(table) == 1)
-        table, lines = table.drop(columns=unneeded), []
-        for name, row in table.iterrows():
-            cells = [
-                format(value, ",.1f" if key.endswith("F") else ".3f") for key, value in row.items()
-            ]
-            lines.append(grid.Line(str(name), [cell.replace("nan", "n/a") for cell in cells]))
-        title = f"First stage, on {listing(self._instruments, 4)}"
-        return grid.Grid(title, [_HEADINGS[key] for key in table], lines)
-
-    def _tests(self) -> list[str]:
-        """Give in a sentence each the tests that a reader would ask for."""
-        out = []
-        with suppress(NotApplicableError):
-            if not self._inference.advised:
-                test = self._anderson_rubin()
-                found = f", 95% set {test._interval()[1]}" if hasattr(test, "conf_set") else ""
-                out.append(f"Anderson-Rubin test of no effect: {pvalue_text(test.pvalue)}{found}.")
-                out += [note.text for note in test.notes]
-        with suppress(NotApplicableError):
-            test = specification.overidentification(self._inference)
-            out.append(f"{test.method[:-1]}: {test.statistic:.3g}, {pvalue_text(test.pvalue)}.")
-            out += [note.text for note in test.notes]
-        return [" ".join(out)] * bool(out)
-
     def _extended(self, *args: Any, **kwargs: Any) -> Any:
-        out = super()._extended(*args, **kwargs)
-        out.grids = [self._first_stage_grid(), *out.grids]
-        if self._inference.advised and out.notes:
-            out.notes = [*out.notes[:-1], " ".join([out.notes[-1], *self._tests()])]
-        else:
-            out.notes = [*self._tests(), *out.notes]
-        return out
+        return self._with_tests(super()._extended(*args, **kwargs))

@@ -7,7 +7,7 @@ residuals of the actual ones. A *combination* c [1 + m] is the outcome (y, D) @ 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -81,6 +81,20 @@ class Stages(Solution):
         """[L, L]. Maps their coefficients to those directions."""
         self.effects = self.unit @ self._params[self.given.excluded]
         """[L, 1 + m]. On y and on D, in those directions."""
+
+    @property
+    def involve(self) -> Array:
+        """Mark [K, K'] the coefficients of the reduced form that each of the model's involves."""
+        involve = np.zeros((len(self.data.names), len(self.reduced.fit.names)), dtype=bool)
+        involve[np.ix_(self.endogenous, self.given.excluded)] = True
+        involve[tuple(np.flatnonzero(~involve.any(axis=axis)) for axis in (1, 0))] = True
+        return involve
+
+    def solved(self) -> Working:
+        """Return the working regression of the `method`."""
+        working = {"liml": self.liml, "gmm": self.gmm}.get(self.method, lambda: self.two_stage)()
+        self.estimates = working.fit.params
+        return replace(working, solution=self)
 
     def weighted(self, table: Array) -> Array:
         return table if self.data.weights is None else table * self.data.weights[:, None]
@@ -174,37 +188,42 @@ class Stages(Solution):
         unused = self.directions @ linalg.null_space(self.effects[:, 1:].T, 0)
         return (unused.T @ self.reduced.x.T).T
 
-    def require_clusters(self, clusters: Grouping | None, what: str) -> None:
+    def require_clusters(self, clusters: Mapping[str, int], what: str) -> None:
         count = len(self.given.excluded)
-        if clusters is not None and clusters.size <= count:
+        for name in (name for name, size in clusters.items() if size <= count):
             raise NotApplicableError(
                 f"{what} inverts the covariance of the {counted(count, 'instrument')}' moments, "
-                f"which {clusters.size:,} clusters of {clusters.name} cannot estimate. It needs "
+                f"which {clusters[name]:,} clusters of {name} cannot estimate. It needs "
                 "fewer instruments than clusters; the estimates of method='2sls' do not."
             )
 
+    def spread(self) -> Array:
+        """Return the sum of squares, by cluster or row, of the used and then the spare moments."""
+        second, clusters = self.two_stage, self.given.clusters
+        weighted = self.weighted(second.resid[:, None])[:, 0]
+        moments = np.hstack([second.x, self.spare])
+        if clusters is None:
+            return cross_product(moments, weighted)
+        self.require_clusters({clusters.name: clusters.size}, "Two-step GMM")
+        return cross_product(group_sum(moments, clusters.codes, clusters.size, weighted))
+
     def gmm(self) -> Working:
         """Take from the moments of 2SLS what the spare ones predict. The residuals stay its own."""
-        second, clusters = self.two_stage, self.given.clusters
+        second = self.two_stage
         if not self.spare.size:
             return second
-        self.require_clusters(clusters, "Two-step GMM")
-        weighted = self.weighted(second.resid[:, None])[:, 0]
-        used, spare = (
-            each * weighted[:, None]
-            if clusters is None
-            else group_sum(each, clusters.codes, clusters.size, weighted)
-            for each in (second.x, self.spare)
-        )
-        forward = whiten(spare.T @ spare)[0]
-        if forward.shape[1] < spare.shape[1]:
+        spread, rank = self.spread(), second.x.shape[1]
+        forward = whiten(spread[rank:, rank:])[0]
+        if forward.shape[1] < self.spare.shape[1]:
             raise NotApplicableError(
                 "Two-step GMM cannot weigh the instruments, as when one is a dummy for a single "
                 "cluster or row. Use method='2sls'."
             )
-        predicted = forward @ (spare @ forward).T @ used
-        inverse, root = whiten(np.eye(used.shape[1]) + predicted.T @ predicted)
-        params = second.fit.params - second.fit.basis @ (spare.sum(axis=0) @ predicted)
+        predicted = forward @ forward.T @ spread[rank:, :rank]
+        inverse, root = whiten(np.eye(rank) + predicted.T @ predicted)
+        params = second.fit.params - second.fit.basis @ (
+            second.resid @ self.weighted(self.spare) @ predicted
+        )
         x = (inverse.T @ (second.x - self.spare @ predicted).T).T
         fit = replace(second.fit, params=params, basis=second.fit.basis @ root)
         return replace(second, fit=fit, x=x)
@@ -320,12 +339,10 @@ def _refit(
 
 
 def _fit(method: str, data: Data) -> Working:
-    stages = Stages(data, method)
-    working = {"liml": stages.liml, "gmm": stages.gmm}.get(method, lambda: stages.two_stage)()
-    stages.estimates = working.fit.params
-    return replace(working, solution=stages)
+    return Stages(data, method).solved()
 
 
 TWO_STAGE = Family("two-stage least squares", partial(_fit, "2sls"), scores_by_arm=True)
 LIML = Family("LIML", partial(_fit, "liml"), scores_by_arm=True)
 GMM = Family("two-step GMM", partial(_fit, "gmm"), scores_by_arm=True, small_sample_factors=False)
+METHODS = {"2sls": TWO_STAGE, "liml": LIML, "gmm": GMM}

@@ -16,24 +16,19 @@ from ccvreg._inference import registry
 from ccvreg._inference.analysis import Analysis, Checked, Inference
 from ccvreg._notes import Note, counted, listing
 from ccvreg._sums.family import Working
-from ccvreg._sums.least_squares import LEAST_SQUARES, least_squares
-from ccvreg._sums.memory.sums import DerivedSums
+from ccvreg._sums.least_squares import least_squares
 from ccvreg.exceptions import NotApplicableError
 
 
 def _beside(analysis: Any, working: Working) -> Analysis:
     """Return another regression on these rows, in which no column is a treatment."""
-    origin = analysis.sums.origin
-    involve = np.zeros((len(working.fit.names), len(origin.fit.names)), dtype=bool)
-    sums = DerivedSums(origin, working, involve, None)
-    sums.family = LEAST_SQUARES
-    return Analysis(sums, analysis.sampling, (), analysis.align)
+    return Analysis(analysis.sums.beside(working), analysis.sampling, (), analysis.align)
 
 
 def overidentification(inference: Inference) -> JointTest:
     """Test the moments that 2SLS does not use, with their uncentred covariance (Hansen, 1982)."""
     analysis: Any = inference.analysis
-    stages, entry, groups = analysis.stages, inference.estimator, analysis.sums.rows.groups
+    stages, entry, groups = analysis.stages, inference.estimator, analysis.sums.cluster_counts
     if not (count := stages.spare.shape[1]):
         raise NotApplicableError(
             "There are as many instruments as endogenous regressors, so none is left to test."
@@ -48,13 +43,12 @@ def overidentification(inference: Inference) -> JointTest:
     if analysis.sums.stages.weighs_moments:  # It is the least value of GMM's own criterion.
         entry, clustered = registry.estimator("HC0"), bool(groups)
     if entry.classical:
-        name, cov = "Sargan's test", np.eye(count) * spare.sums.ssr / fit.n_rows
+        name, cov = "Sargan's test", np.eye(count) * spare.sums.ssr / spare.sums.fit.n_rows
     elif entry.rests_on is RestsOn.DISTANCE:
         name = f"Hansen's J, with the {entry.name} covariance"
         cov = spare.estimate(entry.name, Checked(inference.options)).cov
     else:
-        for each in groups if clustered else ():
-            stages.require_clusters(each, "Hansen's J")
+        stages.require_clusters(groups if clustered else {}, "Hansen's J")
         name = f"Hansen's J, {'clustered' if clustered else 'robust'}"
         cov = spare.estimate("CR0" if clustered else "HC0").cov
     forward, notes = whiten(cov, 1e-10)[0], []
@@ -62,7 +56,7 @@ def overidentification(inference: Inference) -> JointTest:
         raise NotApplicableError(
             "Hansen's J cannot weigh the instruments, as when one is a dummy for a single cluster."
         )
-    fewest = min(each.size for each in groups) if clustered else np.inf
+    fewest = min(groups.values()) if clustered else np.inf
     if fewest < 2 * stats.chi2.isf(0.05, count):
         notes.append(Note.of("j-bounded", count=fewest))
     statistic = float(((moments @ forward) ** 2).sum())

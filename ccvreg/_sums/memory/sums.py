@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -30,9 +30,9 @@ from ccvreg._evidence.base import Evidence, Layout
 from ccvreg._evidence.paths import Candidate, cells_of
 from ccvreg._evidence.rows import RowView, variables_of
 from ccvreg._evidence.search import find_rare_indicators, gather
-from ccvreg._sums.base import Sums
+from ccvreg._sums.base import MadeFrom, Sums
 from ccvreg._sums.clusters import MAX_DUMMIES, QUICK_DUMMIES
-from ccvreg._sums.family import Family, Working
+from ccvreg._sums.family import Family, Solution, Working
 from ccvreg._sums.least_squares import LEAST_SQUARES
 from ccvreg._sums.memory.cells import RowCells, RowClusters
 from ccvreg._sums.rows import Rows
@@ -100,6 +100,8 @@ class RowSums(Sums):
     @cached_property
     def one_step(self) -> RowSums:
         """A likelihood's least squares of one more step from its estimates."""
+        if self.stands_in:
+            return self.like(replace(self.working, solution=Solution()), LEAST_SQUARES)
         at_estimates = self.solution.step_under(np.eye(1, len(self.fit.names)), np.zeros(1))
         return self.like(at_estimates, LEAST_SQUARES)
 
@@ -335,11 +337,13 @@ class ModelSums(RowSums):
         return RowView(layout, self.sample, self.rows.exog, clusters.codes, arm, self.units)
 
 
-class DerivedSums(RowSums):
+class DerivedSums(MadeFrom, RowSums):
     """`working` has M estimates, which `involve` [M, K] the coefficients of `origin`.
 
     `influence` gives each row's term [N, m] in the errors of some of them.
     """
+
+    origin: RowSums
 
     def __init__(
         self,
@@ -354,19 +358,9 @@ class DerivedSums(RowSums):
         self.attributes, self.dose, self.terms = None, None, ()
         vars(self).pop("binary_terms", None)
 
-    def _made_of(self, columns: Sequence[int], among: Sequence[int]) -> tuple[int, ...]:
-        """Return the estimates that involve some of `columns`, and only those `among`."""
-        inside = self._involve[:, list(among)].sum(axis=1) == self._involve.sum(axis=1)
-        return tuple(np.flatnonzero(inside & self._involve[:, list(columns)].any(axis=1)).tolist())
-
     @cached_property
     def assigned(self) -> tuple[Treatment, Array]:
-        treatment, arm = self.origin.assigned
-        main = self._made_of(treatment.main, treatment.columns)
-        if not main:
-            raise NotApplicableError("None of these estimates is the treatment's own.")
-        columns = self._made_of(treatment.columns, treatment.columns)
-        return replace(treatment, main=main, columns=columns, coding=(), full_coding=()), arm
+        return self.carried_treatment(), self.origin.assigned[1]
 
     @cached_property
     def cells(self) -> RowCells:
@@ -380,15 +374,3 @@ class DerivedSums(RowSums):
         vars(twin).pop("exact_cells", None)
         twin.cells = RowCells(self, self.assigned[1], self.units)
         return twin
-
-    @cached_property
-    def evidence(self) -> Evidence:
-        return self.origin.evidence
-
-    @cached_property
-    def rare_indicators(self) -> Mapping[str, int]:
-        return self.origin.rare_indicators
-
-    @property
-    def slopes(self) -> Sequence[int]:
-        return np.flatnonzero(self._involve[:, list(self.origin.slopes)].any(axis=1)).tolist()

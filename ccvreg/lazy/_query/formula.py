@@ -3,7 +3,7 @@
 import ast
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,20 @@ class Regressors:
     loading: Array
     feature: Array
     constant: int | None
+    spec: Any = None
+    """patsy's description of the coding."""
+
+    def without(self, names: Collection[str]) -> "Regressors":
+        kept = [j for j, name in enumerate(self.names) if name not in names]
+        left = ([kept.index(j) for j in term.columns if j in kept] for term in self.terms)
+        each = zip(self.terms, left, strict=True)
+        return Regressors(
+            tuple(self.names[j] for j in kept),
+            tuple(replace(term, columns=tuple(columns)) for term, columns in each if columns),
+            self.loading[:, kept],
+            self.feature[kept],
+            None if self.constant is None else kept.index(self.constant),
+        )
 
 
 class Formula:
@@ -140,7 +154,8 @@ class Formula:
             if product := product_of(term.factors, keys):
                 feature[list(term.columns)] = features.index(product)
         constant = names.index("Intercept") if () in self.terms else None
-        return Regressors(tuple(names), found, np.asarray(matrix)[profile], feature, constant)
+        loading = np.asarray(matrix)[profile]
+        return Regressors(tuple(names), found, loading, feature, constant, matrix.design_info)
 
     def _refuse_huge(
         self, factors: Mapping[str, Factor], keys: Mapping[str, Grouping], n_patterns: int

@@ -8,8 +8,8 @@ engine sums products of v = (1, d, e), where d is u and e is y, both moved as `C
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
@@ -36,6 +36,8 @@ class Coordinates:
     """[k, k], lower triangular."""
     slopes: Array
     """[P, k], by pattern."""
+    scale: float = 1.0
+    """The multiple of the outcome that stands for y."""
 
     @classmethod
     def about(cls, origin: Array, n_patterns: int) -> Coordinates:
@@ -56,6 +58,15 @@ class PatternMoments:
 
     For a weighted survey, three more follow with ω in place of ω².
     """
+    more: Mapping[str, Array] = field(default_factory=dict)
+    """[P] each. Other sums that were asked for."""
+
+    def take(self, rows: Array) -> PatternMoments:
+        at = self.coordinates
+        at = replace(at, centre=at.centre[rows], slopes=at.slopes[rows])
+        return PatternMoments(
+            at, self.first[rows], None if self.powers is None else self.powers[rows]
+        )
 
     @property
     def weight_sum(self) -> Array:

@@ -1,5 +1,6 @@
 """What the engine must compute on each row, for one formula and design."""
 
+import math
 import operator
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from ccvreg._design.columns import unreadable
 from ccvreg._design.spec import effect_parts
 from ccvreg._design.surveys import not_boolean
 from ccvreg.exceptions import InputError
-from ccvreg.lazy._query.expressions import Translator, as_float, parse
+from ccvreg.lazy._query.expressions import Translator, as_float, number, parse
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._sources.engines import Frame, LazyColumn, Source
 
@@ -21,7 +22,7 @@ _HEAD_ROWS = 20_000
 _HEAD_CELLS = 8_000_000
 MAX_OTHER_COLUMNS = 2000
 
-KEPT, NO_ID, NO_WEIGHT, NO_VALUE, OUTSIDE, UNDECIDED = range(6)
+KEPT, NO_ID, NO_WEIGHT, NO_OFFSET, NO_VALUE, OUTSIDE, UNDECIDED = range(7)
 """The states of a row. Whether its keys are missing is read from the engine's answer.
 
 The last two are of a subpopulation: the row is not in it, or its value is not a boolean.
@@ -48,6 +49,19 @@ class Roles:
     """Other columns to keep among the keys, since they may be levels of assignment."""
     apart: tuple[str, ...] = ()
     """The clusters and effects that are no keys, since the engine sums over them."""
+    model: str = ""
+    """The name of a likelihood, if the fit is by one."""
+    offset: str | float | None = None
+    exposure: str | float | None = None
+    bias_correction: bool | None = None
+    endogenous: str = ""
+    """The terms that the fit leaves out, to be a reduced form."""
+    repeated: tuple[str, ...] = ()
+    """The instruments that it leaves out too."""
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offset is not None or self.exposure is not None
 
     @property
     def is_survey(self) -> bool:
@@ -82,7 +96,7 @@ class QueryPlan:
     """The expressions of a model, and its first rows.
 
     `frame` has the source's columns, then ``y``, ``f0``, ``f1``, ... for the factors,
-    ``weight`` if there is one, and ``state``.
+    ``weight`` and ``offset`` if there are any, and ``state``.
     """
 
     def __init__(self, source: Source, formula: Formula, roles: Roles) -> None:
@@ -91,6 +105,7 @@ class QueryPlan:
         values, labels = formula.names()
         values = [name for name in values if name in source.names]
         values += filter(None, [roles.weights, roles.subpopulation, roles.population])
+        values += [name for name in (roles.offset, roles.exposure) if isinstance(name, str)]
         labels = [name for name in labels if name in source.names]
         labels += [*roles.partitions, *roles.finer]
         translate = Translator({}, formula.variables, source.names)
@@ -99,7 +114,7 @@ class QueryPlan:
             raise InputError("The formula uses no column of the data.")
         self.columns = source.columns(values, labels)
 
-        asked = terms.asked_if_missing(terms.factors(formula.text))
+        self.asked = asked = terms.asked_if_missing(terms.factors(formula.text))
         translate = Translator(dict(self.columns), formula.variables, source.names, asked)
         for name in (*roles.partitions, *roles.finer):
             self.columns[name] = self.columns[name].as_label()
@@ -116,7 +131,17 @@ class QueryPlan:
         if roles.weights is not None:
             weights = self._numeric(f"The weight {roles.weights!r}", self.columns[roles.weights])
             computed["weight"] = weights.expr
+        if roles.has_offset:
+            offset, exposure = self._number("offset", 0), self._number("exposure", 1)
+            logged = nw.when(exposure > 0).then(exposure.log()).otherwise(number(-math.inf))
+            known = ~LazyColumn(exposure, "float").missing
+            computed["offset"] = offset + nw.when(known).then(logged)
         self.frame: Frame = source.frame.with_columns(**computed).with_columns(state=self._state())
+
+    def _number(self, role: str, default: float) -> nw.Expr:
+        if isinstance(given := getattr(self.roles, role), str):
+            return self._numeric(f"The {role} {given!r}", self.columns[given]).expr
+        return number(default if given is None else given)
 
     def _numeric(self, what: str, column: LazyColumn) -> LazyColumn:
         if column.kind not in ("text", "other"):
@@ -132,6 +157,9 @@ class QueryPlan:
         numeric = [self.alias[code] for code, f in self.factors.items() if not f.categorical]
         absent = _any(LazyColumn(nw.col(name), "float").missing for name in ("y", *numeric))
         state = nw.when(absent).then(NO_VALUE).otherwise(KEPT)
+        if self.roles.has_offset:
+            absent = LazyColumn(nw.col("offset"), "float").missing
+            state = nw.when(absent).then(NO_OFFSET).otherwise(state)
         if self.roles.weights is not None:
             weight = LazyColumn(nw.col("weight"), "float")
             state = nw.when(weight.missing | (weight.expr == 0)).then(NO_WEIGHT).otherwise(state)
@@ -168,12 +196,12 @@ class QueryPlan:
     def sampled(self) -> dict[str, nw.Expr]:
         """The columns of a sample of rows."""
         numbers = ["y", *self.alias.values(), *["weight"] * bool(self.roles.weights)]
-        model = {name: nw.col(name) for name in numbers}
+        model = {name: nw.col(name) for name in numbers + ["offset"] * self.roles.has_offset}
         return model | {self.other(name): column.expr for name, column in self.others.items()}
 
-    def apart(self, names: Iterable[str]) -> "QueryPlan":
-        """Return the plan in which some ids are no keys. It has the same first rows."""
-        plan = QueryPlan(self.source, self.formula, replace(self.roles, apart=tuple(names)))
+    def with_roles(self, **changes: Any) -> "QueryPlan":
+        """Return the plan under other roles, which must leave the rows in use as they are."""
+        plan = QueryPlan(self.source, self.formula, replace(self.roles, **changes))
         plan.head = self.head
         return plan
 

@@ -30,7 +30,7 @@ from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.expressions import number
 from ccvreg.lazy._query.formula import Regressors, TooManyPatterns, product_of
 from ccvreg.lazy._query.moments import Coordinates, PatternMoments, Products
-from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_WEIGHT, OUTSIDE, UNDECIDED, QueryPlan
+from ccvreg.lazy._query.plan import KEPT, NO_ID, NO_OFFSET, NO_WEIGHT, OUTSIDE, UNDECIDED, QueryPlan
 from ccvreg.lazy._sources.engines import Frame, LazyColumn
 
 MAX_FEATURES = 60
@@ -38,6 +38,17 @@ MAX_PATTERNS = 5_000_000
 _MAX_NUMBERS = 250_000_000
 _BYTES_PER_PRODUCT = 140
 """At the peak of a fit, the engine included. A pattern has (k + 2)² products."""
+
+
+@dataclass(frozen=True)
+class Separated:
+    """Patterns that a likelihood left out: so many rows, with Σ ω and Σ ω² in each."""
+
+    n_rows: int
+    weights: Array
+    squares: Array
+    clusters: tuple[Array, Array] | None = None
+    """The codes of their clusters, and those of the patterns that stay, if those are keys."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,8 @@ class FirstScan:
 
     `discrete` are the numeric factors to treat as keys, and `extra` are further key columns.
     """
+
+    separated: Separated | None = None
 
     def __init__(self, plan: QueryPlan, discrete: Collection[str], extra: Sequence[str]) -> None:
         self.plan, self.notes, self.weighted = plan, list[Note](), plan.roles.weights is not None
@@ -106,6 +119,46 @@ class FirstScan:
         self._check_values()
         self.binary = {c: b for c in self._watched if (b := self._binary(c)) is not None}
 
+    def keep(self, rows: Array) -> None:
+        """Leave out all the patterns but these."""
+        lost, roles = np.setdiff1d(np.arange(len(self.count)), rows), self.plan.roles
+        weights = self.moments.weight_sum[lost]
+        squares = self.total("heaviness")[lost] if self.weighted else weights
+        groups = [self.ids(name).codes for name in roles.groups if name not in roles.apart]
+        self.separated = Separated(
+            int(self.count[lost].sum()),
+            weights,
+            squares,
+            *((each[lost], each[rows]) for each in groups[:1]),
+        )
+        self._table, self._index = self._table.take(rows), self._index[rows]
+        self.count, self._members = self.count[rows], self._members[rows]
+        self.moments, self.holds_more = self.moments.take(rows), True
+        self.columns = {name: each.take(rows) for name, each in self.columns.items()}
+        self.keys = {code: each.take(rows) for code, each in self.keys.items()}
+        self.binary = {
+            code: replace(each, count=each.count[rows]) for code, each in self.binary.items()
+        }
+        vars(self).pop("effects", None)
+        keys = self._table.select(list(self._keys))
+        self._frame = self._frame.join(self.plan.source.upload(keys), on=list(self._keys))
+
+    def total(self, name: str) -> Array:
+        """Return one of the first scan's aggregates [P]."""
+        return np.asarray(self._table[name].to_numpy())
+
+    @property
+    def outcome(self) -> Array:
+        """[P]. The mean of y. For a likelihood it is exact where y does not vary."""
+        mean = self.origin[-1] + self.moments.mean[:, -1]
+        return (
+            np.clip(mean, self.total("low"), self.total("high")) if self.plan.roles.model else mean
+        )
+
+    def crossed(self, name: str, codes: Sequence[str]) -> Grouping:
+        """Return the combinations of some factors that are keys."""
+        return ids.restrict(ids.cross(name, [self.keys[code] for code in codes]), None)
+
     def ids(self, *names: str) -> Grouping:
         """Return the combinations of some ids of the design, by pattern."""
         parts = [self.columns[name] for name in self.plan.roles.columns(*names)]
@@ -144,7 +197,7 @@ class FirstScan:
     def _products(self, full: bool) -> Products:
         return Products(len(self.features), self.weighted, full, self.plan.roles.is_survey)
 
-    def _values(self) -> list[nw.Expr]:
+    def values(self) -> list[nw.Expr]:
         """Return the features and then the outcome."""
         aliases = [sorted(self.plan.alias[code] for code in codes) for codes in self.features]
         return [reduce(operator.mul, map(nw.col, names)) for names in (*aliases, ["y"])]
@@ -169,11 +222,18 @@ class FirstScan:
 
     def _scan(self, key_names: Sequence[str]) -> pa.Table:
         plan, k = self.plan, len(self.features)
-        moved = [value - number(at) for value, at in zip(self._values(), self.origin, strict=True)]
+        moved = [value - number(at) for value, at in zip(self.values(), self.origin, strict=True)]
         columns = dict(zip([*(f"d{j}" for j in range(k)), "e"], moved, strict=True))
         aggregates = self._products(k == 0).aggregates
         if plan.roles.weights is not None:
-            aggregates["lightest"] = nw.col("weight").min()
+            weight = nw.col("weight")
+            aggregates["lightest"] = weight.min()
+            aggregates |= {"heaviness": (weight * weight).sum()} if plan.roles.model else {}
+        if plan.roles.model:
+            y = nw.col("y")
+            aggregates |= {"low": y.min(), "high": y.max(), "fractions": (y * (1 - y)).sum()}
+        if plan.roles.has_offset:
+            aggregates["offsets"] = nw.col("offset").sum()
         for i, doubtful in enumerate(plan.doubts.values()):
             columns[f"doubt{i}"] = doubtful.fill_null(False).cast(nw.Float64)
             aggregates[f"doubt{i}"] = nw.col(f"doubt{i}").sum()
@@ -230,9 +290,11 @@ class FirstScan:
         faulty += plan.roles.finer if (state == NO_ID).any() else ()
         faulty = list(dict.fromkeys(faulty))
         no_value = reduce(operator.or_, (found[plan.alias[c]][0] < 0 for c in keyed), state != KEPT)
+        offsets = [n for n in (plan.roles.offset, plan.roles.exposure) if isinstance(n, str)]
         reasons = {
             f"no {listing(faulty, conjunction='or')}": no_id,
             "a zero or missing weight": state == NO_WEIGHT,
+            f"no {listing(offsets, conjunction='or')}": state == NO_OFFSET,
             "a missing value in the formula's variables": no_value,
         }
         kept = state != OUTSIDE
@@ -244,7 +306,7 @@ class FirstScan:
             if lost := count[kept & dropped].sum():
                 self.notes.append(dropped_note(lost, count[kept].sum(), reason))
             kept &= ~dropped
-        return ~no_id & ~np.isin(state, (NO_WEIGHT, OUTSIDE)), kept
+        return ~no_id & ~np.isin(state, (NO_WEIGHT, NO_OFFSET, OUTSIDE)), kept
 
     def _check_values(self) -> None:
         plan, table = self.plan, self._table
@@ -254,6 +316,11 @@ class FirstScan:
             raise InputError(
                 f"Weights must be finite and not negative, but some of {weights} are. Correct or "
                 "drop those rows."
+            )
+        if plan.roles.has_offset and not np.isfinite(self.total("offsets")).all():
+            raise InputError(
+                "The offset must be finite, and the exposure finite and positive, but some rows' "
+                "are not. Correct or drop them."
             )
         names = [*(":".join(sorted(codes)) for codes in self.features), plan.formula.outcome]
         squares = np.diagonal(self.moments.first, axis1=1, axis2=2)[:, 1:]
@@ -316,9 +383,11 @@ class FirstScan:
     def moved_rows(self, at: Coordinates, lookups: Mapping[str, Array]) -> Frame:
         """Return `rows` with the columns d0, d1, ... and e."""
         lookups = dict(lookups)
+        values = self.values()
+        values[-1] = dot([np.array([at.scale])], values[-1:], lookups)
         moved = {
             f"u{j}": value - by_pattern(centre, lookups)
-            for j, (value, centre) in enumerate(zip(self._values(), at.centre.T, strict=True))
+            for j, (value, centre) in enumerate(zip(values, at.centre.T, strict=True))
         }
         *u, y = map(nw.col, moved)
         columns = {"e": y - dot(at.slopes.T, u, lookups)}
@@ -327,16 +396,25 @@ class FirstScan:
             columns |= {f"d{j}": dot(row[:, None], u, lookups) for j, row in enumerate(unmixing)}
         return self.rows(lookups).with_columns(**moved).with_columns(**columns)
 
-    def rescan(self, at: Coordinates) -> PatternMoments:
-        """Sum all products, in new coordinates."""
-        products = self._products(True)
-        query = self.moved_rows(at, {}).group_by(*self._keys).agg(**products.aggregates)
-        table = self.plan.source.collect(query, "Summing the residuals")
+    def sum_up(self, rows: Frame, sums: Mapping[str, nw.Expr], description: str) -> pa.Table:
+        """Take some `sums` of this scan's `rows`, with a row for each pattern."""
+        query = rows.group_by(*self._keys).agg(**{"n": nw.len(), **sums})
+        table = self.plan.source.collect(query, description)
         pattern = self.locate(table)
         table = table.take(np.argsort(pattern)[np.count_nonzero(pattern < 0) :])
         if not np.array_equal(table["n"].to_numpy(), self.count):
             raise changed()
-        return products.read(table, at)
+        return table
+
+    def rescan(
+        self, at: Coordinates, full: bool = True, more: Mapping[str, nw.Expr] = {}
+    ) -> PatternMoments:
+        """Sum the products in new coordinates, and any `more`."""
+        products, rows = self._products(full), self.moved_rows(at, {})
+        table = self.sum_up(rows, {**products.aggregates, **more}, "Summing the residuals")
+        return replace(
+            products.read(table, at), more={name: table[name].to_numpy() for name in more}
+        )
 
 
 def changed() -> InputError:

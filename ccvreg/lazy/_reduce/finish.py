@@ -58,8 +58,8 @@ def sum_clusters(
     """Sum over each cluster variable, and each intersection. A large effect is `nested` in some."""
     groups, ways, drawn, kinds = rows.scan.plan.roles.groups, [], [], None
     for names in (each for n in range(len(groups)) for each in combinations(groups, n + 1)):
-        table = _over_clusters(rows, names, arms)
-        if arms and (kinds := _kinds(table, arms)) is None:  # The sample had no mixed cluster.
+        table = over_clusters(rows, names, arms, draw=len(names) == 1)
+        if arms and (kinds := kinds_of(table, arms)) is None:  # The sample had no mixed cluster.
             return sum_clusters(rows, replace(arms, mixed=True), nested)
         times, meat = table["m"].to_numpy(), symmetric(table, "g", len(rows.mean) - 1).sum(axis=0)
         left = int(times[table["told"].to_numpy(zero_copy_only=False)].sum())
@@ -69,7 +69,7 @@ def sum_clusters(
     return tuple(ways), tuple(drawn), kinds
 
 
-def _over_clusters(rows: Linear, names: tuple[str, ...], arms: Arms | None) -> pa.Table:
+def over_clusters(rows: Linear, names: tuple[str, ...], arms: Arms | None, draw: bool) -> pa.Table:
     """Return a row for each kind of cluster, and for each cluster that is drawn."""
     plan, (*x, resid), weight = rows.scan.plan, rows.values, rows.weight
     own, rank, lookups = list(columns_of(plan, *names)), len(x), {}
@@ -86,7 +86,7 @@ def _over_clusters(rows: Linear, names: tuple[str, ...], arms: Arms | None) -> p
     if arms and arms.mixed:
         influence = [weight * resid * dot(row[:, None], x, {}) for row in arms.target]
         _by_arm(arms, marks, influence, inner, later, outer)
-    if len(names) == 1:
+    if draw:
         inner["h"], outer["h"] = (
             weight * reduce(operator.add, (v * v for v in x)),
             nw.col("h").max(),
@@ -137,7 +137,7 @@ def _by_arm(
         outer |= products(f"cc{i}_", list(squares))
 
 
-def _kinds(table: pa.Table, arms: Arms) -> Kinds | None:
+def kinds_of(table: pa.Table, arms: Arms) -> Kinds | None:
     """Merge the rows of each kind. Return None if the influence by arm is needed, and lacking."""
     count = np.column_stack([table[f"n{a or ''}"].to_numpy() for a in range(arms.count)])
     count[:, 0] -= count[:, 1:].sum(axis=1)

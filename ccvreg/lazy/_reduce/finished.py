@@ -139,17 +139,19 @@ class FinishedSums(SourceSums):
     kinds: Kinds | None
     some_rows: SampledRows
     found: Treatment | str
-    n_params: int
+    free: int
+    """The levels of effects that CR1 does not count, since they are nested in the clusters."""
     lone: Mapping[str, int]
     """For each effect, the rows that are alone in their level."""
     singletons: tuple[int, int]
     """The rows, and the parameters that count, which go with those of a large effect."""
-    weighted: bool
+    weighted: bool = False
     terms: tuple[Term, ...] = ()
     binary: tuple[int, ...] = ()
     names_treatment: bool = False
     evidence: Evidence = field(default_factory=Evidence)
-    likelihood: bool = False
+    model: str = ""
+    corrected: bool = False
     fetch: Callable[[], LazySums] | None = None
 
     assignment = None
@@ -159,7 +161,11 @@ class FinishedSums(SourceSums):
         self.cluster_leverage = {
             each.name: np.einsum("grr->g", each.moments[:, :-1, :-1]) for each in self.drawn
         }
-        self.counts = Counts(self.cluster_counts, self.fit.n_rows, self.n_params)
+
+    @cached_property
+    def counts(self) -> Counts:
+        n_params = round(self.fit.n_rows - self.fit.df_resid) - self.free
+        return Counts(self.cluster_counts, self.fit.n_rows, n_params)
 
     @cached_property
     def _table(self) -> LazySums | str:
@@ -206,7 +212,9 @@ class FinishedSums(SourceSums):
         if left == self.cluster_counts:
             return self.counts
         rows, params = self.singletons
-        return Counts(left, self.fit.n_rows - rows, self.n_params - params, np.empty(0, bool))
+        return Counts(
+            left, self.fit.n_rows - rows, self.counts.n_params - params, np.empty(0, bool)
+        )
 
     def meats(self, counts: Counts) -> Iterator[tuple[int, int, Array]]:
         for way in self.ways:
@@ -247,8 +255,7 @@ class FinishedSums(SourceSums):
     def subsample(self) -> ModelSums:  # type: ignore[override]
         rows, sample = self.some_rows, self.some_rows.sample
         given = rows.constant, self.fit.spans_constant, sample.weights, sample.design.absorbed
-        names = tuple(self.as_designed.fit.names)
-        working = least_squares(Data(rows.endog, rows.exog, names, *given))
+        working = least_squares(Data(rows.endog, rows.exog, self.fit.names, *given))
         sums = ModelSums(LEAST_SQUARES, working, rows.exog, sample)
         if isinstance(self.found, Treatment):
             sums.assigned = self.found, rows.arm
@@ -264,6 +271,14 @@ class KindCells(CellSums):
         meats = sums.row_meat, sums.ways[0].meat
         self.hc0, self.cr0 = (self.target @ meat @ self.target.T for meat in meats)
 
+    def with_influence(self, kinds: Kinds | None, hc0: Array, cr0: Array) -> KindCells:
+        """Return these cells for other estimates, whose influence has these sums."""
+        assert kinds is not None
+        twin = KindCells(self._sums)
+        twin._kinds, twin.count, twin.times = kinds, kinds.count, kinds.times
+        twin.hc0, twin.cr0 = hc0, cr0
+        return twin
+
     @property
     def influence(self) -> tuple[Array, Array]:
         assert self._kinds.total is not None
@@ -272,7 +287,7 @@ class KindCells(CellSums):
 
     @cached_property
     def tally(self) -> Tally:
-        if not self._kinds_suffice():
+        if not self.suffice:
             return self._sums.each_cell.tally
         (total, square), units = self.influence, self.count.astype(float)
         alike = np.empty((len(units), 0)), np.zeros(len(units), np.intp)
@@ -281,13 +296,14 @@ class KindCells(CellSums):
             plain, centred=self.fixed_effects, alike=self.times, fourth=self._kinds.fourth
         )
 
-    def _kinds_suffice(self) -> bool:
-        """They do unless CCV-BC goes by the clusters' weights, or by traits of theirs."""
+    @cached_property
+    def suffice(self) -> bool:
+        """The kinds do unless CCV-BC goes by the clusters' weights, or by traits of theirs."""
         sums, sample = self._sums, self._sums.subsample
         if self._kinds.total is None:
             return False
         if self.fixed_effects:
-            return not (sums.weighted or sums.likelihood)
+            return not (sums.weighted or sums.model)
         levels = sum(sums.fit.absorbed.values())
         most = levels if restores(levels, sums.fit.n_rows) else 0
         own = RowCells(sample, sample.assigned[1], None, most).cluster_regressors.shape[1]

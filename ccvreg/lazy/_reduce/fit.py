@@ -1,10 +1,12 @@
 """From a plan to `LazySums`: the scans, in order."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._arrays.kernels import is_constant_within
@@ -16,26 +18,30 @@ from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.agreement import is_pure
 from ccvreg._evidence.base import Evidence, Layout
 from ccvreg._evidence.search import find_rare_indicators, gather
-from ccvreg._inference.analysis import Analysis
+from ccvreg._inference.analysis import Analysis, Bias
+from ccvreg._models.glm.cautions import judge
 from ccvreg._notes import Note, listing
 from ccvreg._storage import storable
 from ccvreg._sums.clusters import hides_dummies, in_canonical_order
+from ccvreg._sums.family import Regression
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query import many
 from ccvreg.lazy._query.formula import Regressors, TooManyPatterns
 from ccvreg.lazy._query.many import count_levels, guess_levels, is_within, suspects
-from ccvreg.lazy._query.moments import PatternMoments, cancels, improve
+from ccvreg.lazy._query.moments import Coordinates, PatternMoments, cancels, improve
 from ccvreg.lazy._query.plan import QueryPlan, Roles
 from ccvreg.lazy._query.scan import FirstScan
+from ccvreg.lazy._reduce.averages import Averages, average, effects_within
 from ccvreg.lazy._reduce.evidence import LazyView
 from ccvreg.lazy._reduce.finish import Arms, sample_rows, sum_clusters, sum_rows
 from ccvreg.lazy._reduce.finished import FinishedSums
+from ccvreg.lazy._reduce.likelihood import Maximum, maximise
 from ccvreg.lazy._reduce.linear import Linear, absorb_large, columns_in_basis
 from ccvreg.lazy._reduce.scout import setting_columns
 from ccvreg.lazy._reduce.solve import PatternFit, slope_profiles, solve
 from ccvreg.lazy._reduce.sums import LazySums
 from ccvreg.lazy._reduce.tables import Patterns, Squares, rebased, sum_all
-from ccvreg.lazy._reduce.treatment import is_binary, scan_with_treatment
+from ccvreg.lazy._reduce.treatment import all_regressors, is_binary, scan_with_treatment
 from ccvreg.lazy._reduce.units import check_units, sum_units
 
 _MAX_RESCANS = 3
@@ -45,6 +51,21 @@ _SEVERAL = 500
 """So many clusters are left to the engine too, if with the factors they make too many patterns."""
 _MAX_STAND_IN = 20_000_000
 """The most numbers that the regressors of `LazySums.as_rows` may take."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """The regression on all of a formula's `regressors`, from whose `rows` others can be made."""
+
+    regressors: Regressors
+    fit: Regression
+    rows: Linear
+    ssr: float
+    make: Callable[[Regression, Array], Any]
+
+    def __call__(self, fit: Regression, mapping: Array) -> Any:
+        """Return the sums of a `fit` whose x and residual are the `rows` times `mapping`."""
+        return self.make(fit, mapping)
 
 
 @storable
@@ -63,12 +84,19 @@ class LazyFit:
     signs: Array | None = None
     """[P, K]. The signs of the model's own columns; NaN where one varies within patterns."""
     weight_sum: Array | None = None
-    """[P]. Σ ω, if the `sums` have no patterns."""
+    """[P]. Σ ω, or None in older formats, where the patterns' own will do."""
+    bias: tuple[Any, ...] = ()
+    """The fields of a `Bias`, if there is one."""
+    averages: dict[bool, Averages] = field(default_factory=dict)
+    """A likelihood's marginal effects, with and without discrete changes, once they are made."""
+    average: Callable[[bool], Averages] | None = None
+    span: Span | None = None
+    """For a reduced form."""
 
     def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
         """Return the analysis at these sampling fractions."""
         analysis = Analysis(self.sums, self.sums.sampling(fractions), self.notes)
-        analysis.fitted = self, fractions
+        analysis.fitted, analysis.bias = (self, fractions), Bias(*self.bias) if self.bias else None
         return analysis
 
 
@@ -94,8 +122,10 @@ def fit_plan(plan: QueryPlan, own_clusters: bool = True) -> LazyFit:
 
 def _in_engine(whole: QueryPlan, apart: list[str], levels: Mapping[str, int]) -> LazyFit:
     """Fit on the patterns without the ids that are `apart`, and have the engine sum over those."""
-    plan = whole.apart(apart)
+    plan = whole.with_roles(apart=tuple(apart))
     roles, large = plan.roles, [name for name, _ in plan.roles.effects if name in apart]
+    if large and roles.model:
+        raise NotApplicableError(f"The engine can absorb {large[0]} only from a linear model.")
     if len(large) > 1:
         raise NotApplicableError(f"The engine can absorb only one of {listing(large)}.")
     scan, regressors, found, arm = scan_with_treatment(plan)
@@ -107,22 +137,26 @@ def _in_engine(whole: QueryPlan, apart: list[str], levels: Mapping[str, int]) ->
             f"With so many of {listing(apart)} the engine takes {MAX_WIDTH} regressors"
             f"{' and levels of other effects' * len(large)}, not {width:,}."
         )
-    moments, solved = _converge(scan, regressors, effects)
-    fit, rows, total = solved.fit, Linear.of(scan, moments, solved), solved.total
+    best = _solve(scan, regressors, effects)
+    fit, rows, total = (
+        best.solved.fit,
+        Linear.of(best.scan, best.moments, best.solved),
+        best.solved.total,
+    )
     lone = {e.name: int(np.sum(np.bincount(e.codes, scan.count) == 1)) for e in effects}
     free = sum(e.size - 1 for e in effects if any(is_nested(e, each) for each in small))
     nested, singletons = list[str](), (0, 0)
     if large:
-        total -= (not fit.spans_constant) * (rows.weight_sum * _mean(solved) ** 2)
-        absorbed = absorb_large(rows, solved, large[0], effects, regressors.constant)
+        mean = np.average(scan.outcome, weights=scan.moments.weight_sum)
+        total -= (not fit.spans_constant) * rows.weight_sum * mean**2
+        absorbed = absorb_large(rows, best.solved, large[0], effects, regressors.constant)
         fit, rows, lone[large[0]] = absorbed.fit, absorbed.rows, absorbed.alone
         nested = [name for name in roles.groups if is_within(scan, large[0], name)]
         free += (absorbed.levels - 1) * bool(nested)
-        singletons = absorbed.alone, absorbed.alone * (not nested)
-        squares = sum_rows(rows)
+        singletons, squares = (absorbed.alone, absorbed.alone * (not nested)), sum_rows(rows)
     else:
-        own = _tables(moments, solved.patterns, np.arange(len(arm)))[1]
-        squares = float(solved.ssr.sum()), sum_all(own.factors(False), len(arm))
+        own = _tables(best.moments, best.solved.patterns, np.arange(len(arm)))[1]
+        squares = float(best.solved.ssr.sum()), sum_all(own.factors(False), len(arm))
 
     name = max(set(roles.groups) & set(apart) or apart, key=lambda each: (levels[each], each))
     some_rows, arms = sample_rows(scan, regressors, arm, name, levels[name]), None
@@ -131,44 +165,115 @@ def _in_engine(whole: QueryPlan, apart: list[str], levels: Mapping[str, int]) ->
         mixed = not is_constant_within(some_rows.arm, clusters.codes, clusters.size)
         arms = Arms(arm, len(found.arms), fit.basis[list(found.columns)], mixed)
     ways, drawn, kinds = sum_clusters(rows, arms, nested)
-    sums = FinishedSums(
-        fit,
-        *squares,
-        ways,
-        drawn,
-        kinds,
-        some_rows,
-        found,
-        round(fit.n_rows - fit.df_resid) - free,
-        lone,
-        singletons,
-        roles.weights is not None,
-        regressors.terms,
-        _binary(scan, regressors),
-        bool(roles.treatment),
-        Evidence(unchecked=tuple(plan.unseen)),
-    )
+    sums = FinishedSums(fit, *squares, ways, drawn, kinds, some_rows, found, free, lone, singletons)
+    sums.evidence = Evidence(unchecked=tuple(plan.unseen))
     if any(e.size >= sums.cluster_counts.get(by, np.inf) for e in effects for by in apart):
         raise NotApplicableError("An effect may be nested in the clusters.")  # It is then large.
+    arms = replace(arms, mixed=kinds.total is not None) if arms and kinds else None
 
-    def table() -> LazySums:
+    @cache
+    def table() -> LazyFit:
         if max([*sums.cluster_counts.values(), *fit.absorbed.values()]) > scan.most_patterns:
             raise TooManyPatterns
-        with_levels = replace(whole.roles, searched=setting_columns(whole, ()))
-        own = _by_pattern(QueryPlan(whole.source, whole.formula, with_levels), False).sums
-        assert isinstance(own, LazySums)
+        return _by_pattern(whole.with_roles(searched=setting_columns(whole, ())), False)
+
+    def in_own_basis() -> LazySums:
+        own: Any = table().sums
         turn = columns_in_basis(own.fit) @ fit.basis
         patterns, squares = rebased(own.patterns, turn), rebased(own.squares, turn)
         return replace(own, fit=fit, patterns=patterns, squares=squares)
 
-    sums.fetch = table
-    signs = np.sign(_own_columns(regressors, solved)).astype(np.float16)
-    described = sums.weighted, solved.outcome, signs, moments.weight_sum
-    return LazyFit(sums, (*plan.source.notes, *scan.notes), sums.ssr, total, *described)
+    sums.fetch = in_own_basis
+    fitted = replace(_described(scan, regressors, best, sums, effects, arms), total=total)
+    if not roles.endogenous:
+        return fitted
+
+    def make(other: Regression, mapping: Array) -> FinishedSums:
+        def fetch() -> LazySums:
+            theirs = table().span
+            assert theirs is not None
+            turn = columns_in_basis(theirs.fit) @ span.fit.basis
+            return theirs(other, linalg.block_diag(turn, 1) @ mapping)
+
+        own, is_reduced = span.rows.times(mapping), other.names == fit.names
+        target = is_reduced and arms and replace(arms, target=other.basis[list(sums.covered)])
+        ways, drawn, by_kind = sum_clusters(own, target or None, nested)
+        ssr, meat = sum_rows(own)
+        made = replace(
+            sums, fit=other, resid_squares=ssr, score_squares=meat, ways=ways, drawn=drawn
+        )
+        made.kinds, made.fetch = by_kind or kinds, fetch
+        made.found = found if is_reduced else "No column is a treatment."
+        made.subsample = sums.subsample
+        return made
+
+    span, joint = _span(scan, best.moments, effects, make)
+    if large:
+        absorbed = absorb_large(span.rows, joint, large[0], effects, span.regressors.constant)
+        span = replace(span, fit=absorbed.fit, rows=absorbed.rows, ssr=sum_rows(absorbed.rows)[0])
+    return replace(fitted, span=span)
 
 
-def _mean(solved: PatternFit) -> float:
-    return float(np.average(solved.outcome, weights=solved.patterns.weight_sum))
+def _solve(scan: FirstScan, regressors: Regressors, effects: list[Grouping]) -> Maximum:
+    if scan.plan.roles.model:
+        return maximise(scan, regressors, effects)
+    return Maximum(scan, *_converge(scan, regressors, effects))
+
+
+def _span(
+    scan: FirstScan, moments: PatternMoments, effects: list[Grouping], make: Any
+) -> tuple[Span, PatternFit]:
+    every = all_regressors(scan)
+    joint = solve(every, slope_profiles(every), moments, scan.origin, effects, scan.count)
+    rows = Linear.of(scan, moments, joint)
+    return Span(every, joint.fit, rows, float(joint.ssr.sum()), make), joint
+
+
+def _described(
+    scan: FirstScan,
+    regressors: Regressors,
+    best: Maximum,
+    sums: LazySums | FinishedSums,
+    effects: list[Grouping],
+    arms: Arms | None = None,
+    order: Array | slice = slice(None),
+) -> LazyFit:
+    """Tell the `sums` of the model, and add what else a result needs, by pattern in `order`."""
+    roles, notes, bias = scan.plan.roles, [*scan.plan.source.notes, *scan.notes], None
+    sums.terms, sums.names_treatment = regressors.terms, bool(roles.treatment)
+    sums.binary = tuple(j for j in range(len(sums.fit.names)) if is_binary(scan, regressors, j))
+    sums.model, sums.corrected, sums.weighted = roles.model, bool(best.noise), scan.weighted
+    if best.bias:
+        correction = sums.corrected or roles.bias_correction
+        given = regressors.terms, regressors.constant, correction
+        more, bias = judge(best.bias, sums.fit, sums.row_meat, *given)
+        notes += more
+
+    def by_arm(involve: Array) -> Arms | None:
+        """Return the arms, with the effects that are made from the treatment as the target."""
+        if not (arms and arms.mixed):
+            return None
+        own = involve[:, list(sums.covered)].sum(axis=1)
+        chosen = np.flatnonzero((own > 0) & (own == involve.sum(axis=1)))
+        return replace(arms, target=np.eye(2 * len(involve))[chosen]) if len(chosen) else None
+
+    def averaged(discrete: bool) -> Averages:
+        has_dummies = len(roles.groups) == 1 and sums.some_clusters.has_dummies
+        within = effects_within(best, effects, has_dummies)
+        return average(best, effects, within, by_arm, discrete)
+
+    return LazyFit(
+        sums,
+        tuple(notes),
+        sums.ssr,
+        best.solved.total,
+        scan.weighted,
+        scan.outcome[order],
+        np.sign(_own_columns(regressors, best.solved)[order]).astype(np.float16),
+        scan.moments.weight_sum[order],
+        tuple(vars(bias).values()) if bias else (),
+        average=averaged if roles.model else None,
+    )
 
 
 def _distinct(every: Sequence[Grouping]) -> list[Grouping]:
@@ -180,10 +285,6 @@ def _distinct(every: Sequence[Grouping]) -> list[Grouping]:
     return effects
 
 
-def _binary(scan: FirstScan, regressors: Regressors) -> tuple[int, ...]:
-    return tuple(j for j in range(len(regressors.names)) if is_binary(scan, regressors, j))
-
-
 def _by_pattern(plan: QueryPlan, own_clusters: bool) -> LazyFit:
     """Fetch all the sums. Clusters that are a survey's own may have ids that restart in strata."""
     scan, regressors, found, arm = scan_with_treatment(plan)
@@ -193,9 +294,8 @@ def _by_pattern(plan: QueryPlan, own_clusters: bool) -> LazyFit:
         return replace(fitted, notes=(note, *fitted.notes))
     groups, effects = [scan.ids(name) for name in plan.roles.groups], _distinct(scan.effects)
     _check_ids(scan, groups)
-    notes = [*plan.source.notes, *scan.notes]
-
-    moments, solved = _converge(scan, regressors, effects)
+    best, notes = _solve(scan, regressors, effects), list[Note]()
+    moments, solved = best.moments, best.solved
     order = np.arange(len(arm))
     if groups:
         totals = (np.bincount(groups[0].codes, each) for each in (scan.count, solved.ssr))
@@ -213,23 +313,20 @@ def _by_pattern(plan: QueryPlan, own_clusters: bool) -> LazyFit:
         arm[order],
         " × ".join(plan.roles.assignment) or None,
     )
-    sums.names_treatment, sums.time = bool(plan.roles.treatment), plan.roles.time
-    sums.binary = _binary(scan, regressors)
-    sums.terms, sums.is_survey = regressors.terms, plan.roles.is_survey
+    sums.time, sums.is_survey = plan.roles.time, plan.roles.is_survey
     sums.sampled = scan.survey(order) if len(groups) < 2 and scan.holds_more else None
-    if squares.powers.shape[1] > 3:
-        by_weight = replace(squares, powers=squares.powers[:, 3:])
-        sums.by_weight = sum_all(by_weight.factors(False), len(order))
+    sums.by_weight, position = _by_weight(squares), np.argsort(order)
+    fitted = _described(scan, regressors, best, sums, effects, order=order)
     view = None
     if len(groups) == 1:
-        fixed, position = solved.exog[:, solved.fixed], np.argsort(order)
+        fixed = solved.exog[:, solved.fixed]
         sums.dummies_beside_effects = hides_dummies(effects, groups[0], fixed, moments.weight_sum)
         treated, sizes = isinstance(found, Treatment), sums.clusters.sizes
         if names := plan.roles.assignment_strata:
             sums.strata = scan.ids(*names).on(order)
         if treated and sums.assignment is not None:
             notes += check_units(scan, sums, position)
-            sums.units = sum_units(scan, sums, moments.coordinates, position)
+            sums.units = sum_units(best.scan, sums, moments.coordinates, position)
         # The results must outlive the source, so the evidence cannot wait until it is wanted.
         count = sums.arm_counts if treated else sizes[:, None]
         layout = Layout(regressors.names, regressors.terms, sizes, count)
@@ -240,15 +337,17 @@ def _by_pattern(plan: QueryPlan, own_clusters: bool) -> LazyFit:
         else:
             sums.rare_indicators = find_rare_indicators(view, sums.clusters.has_dummies)
     _keep_for_tests(sums, scan, exog, view, order)
-    return LazyFit(
-        sums,
-        tuple(notes),
-        float(solved.ssr.sum()),
-        solved.total,
-        plan.roles.weights is not None,
-        solved.outcome[order],
-        np.sign(exog).astype(np.float16),
-    )
+    fitted = replace(fitted, notes=(*fitted.notes, *notes))
+    if not plan.roles.endogenous:
+        return fitted
+
+    def make(other: Regression, mapping: Array) -> LazySums:
+        made = _remade(sums, span.rows.times(mapping), moments, order)
+        is_reduced = other.names == sums.fit.names
+        return replace(made, fit=other, found=found if is_reduced else "No column is a treatment.")
+
+    span = _span(scan, moments, effects, make)[0]
+    return replace(fitted, span=span)
 
 
 def _check_ids(scan: FirstScan, groups: Sequence[Grouping]) -> None:
@@ -305,10 +404,12 @@ def _keep_for_tests(
     """Keep what is needed to find the level of assignment, and to reassign whole clusters."""
     if 2 * sums.patterns.scatter.shape[1] * exog.size > _MAX_STAND_IN:
         return
-    sums.exog = exog
+    sums.exog, main = exog, set(sums.found.main if isinstance(sums.found, Treatment) else ())
+    assigned = {code for term in sums.terms if main & set(term.columns) for code in term.factors}
     sums.factors = tuple(
         replace(key.on(order), name=categorical_column(code) or code)
         for code, key in scan.keys.items()
+        if scan.plan.factors[code].categorical or code in assigned
     )
     roles = scan.plan.roles
     sums.factors += tuple(scan.ids(*n).on(order) for n in [roles.sampling_strata] if n)
@@ -340,6 +441,39 @@ def _converge(
         "The regressors are too nearly collinear to be fitted from sums. Centre the variables "
         "in powers and interactions, or load the data and use ccvreg.ols."
     )
+
+
+def _by_weight(squares: Squares) -> Array | None:
+    """Return `LazySums.by_weight`, if the scan summed it."""
+    if squares.powers.shape[1] == 3:
+        return None
+    return sum_all(replace(squares, powers=squares.powers[:, 3:]).factors(False), len(squares.x))
+
+
+def _remade(sums: LazySums, rows: Linear, moments: PatternMoments, order: Array) -> LazySums:
+    """Return `sums` with the regressors and residual of `rows`. The `moments` are of its scan."""
+    at, scan, scale, on_d = rows.at, rows.scan, rows.slopes[0, -1, -1], rows.slopes[..., :-1]
+    if scan.features:
+        slopes = scale * at.slopes - (on_d[:, -1] @ linalg.inv(at.mixing))[rows.profile]
+        centre = at.centre * np.append(np.ones(len(scan.features)), scale)
+        moments = scan.rescan(Coordinates(centre, at.mixing, slopes, scale))
+    else:
+        assert moments.powers is not None
+        factors = np.resize([scale**2, scale, 1], moments.powers.shape[1])[:, None, None]
+        at = replace(at, centre=at.centre * scale, scale=scale)
+        first = moments.first * np.outer([1, scale], [1, scale])
+        moments = PatternMoments(at, first, moments.powers * factors)
+    x = rows.at_zero[:, :-1].copy()
+    for j in range(len(scan.features)):
+        x += on_d[rows.profile, :-1, j] * moments.mean[:, j, None]
+    resid = rows.at_zero[:, -1] + moments.mean[:, -1]
+    own = x, resid, on_d[:, :-1], rows.profile, moments.scatter
+    patterns, squares = _tables(moments, Patterns(scan.count, moments.weight_sum, *own), order)
+    made = replace(sums, patterns=patterns, squares=replace(squares, powers=squares.powers[:, :3]))
+    made.by_weight = _by_weight(squares)
+    if sums.units is not None:
+        made.units = sum_units(scan, made, moments.coordinates, np.argsort(order))
+    return made
 
 
 def _tables(moments: PatternMoments, found: Patterns, order: Array) -> tuple[Patterns, Squares]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +20,13 @@ from ccvreg._design.terms import Term
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
 from ccvreg._evidence.paths import Candidate
+from ccvreg._models.glm.incidental import BIAS_CORRECTED
+from ccvreg._models.glm.solver import GLM
 from ccvreg._storage import storable
-from ccvreg._sums.base import Sums
+from ccvreg._sums.base import MadeFrom, Sums
 from ccvreg._sums.cells import CellMoments, CellSums
 from ccvreg._sums.clusters import ClusterSums, restored_effects
-from ccvreg._sums.family import Regression, Working
+from ccvreg._sums.family import Family, Regression, Solution, Working
 from ccvreg._sums.least_squares import LEAST_SQUARES
 from ccvreg._sums.memory.sums import RowSums
 from ccvreg._sums.rows import Rows, count_params, needs_rows
@@ -40,6 +44,19 @@ class AssignmentUnits:
     by_stratum: bool = False
 
 
+class _Likelihood(Solution):
+    can_refit = True
+
+    def refitting(self, groups: Grouping, basis: Array) -> Any:
+        raise needs_rows("Refitting a likelihood")
+
+    def step_under(self, contrasts: Array, gaps: Array) -> Working:
+        raise needs_rows("Fitting a likelihood under a hypothesis")
+
+    def classical(self, fit: Regression, scale: float) -> Array:
+        return super().classical(fit, 1)
+
+
 class SourceSums(Sums):
     """What the sums of a lazy source have, wherever they were finished."""
 
@@ -47,7 +64,18 @@ class SourceSums(Sums):
     """The treatment, or why there is none."""
     binary: tuple[int, ...]
     """The columns that take just two values."""
-    family = LEAST_SQUARES
+    model: str
+    """The name of the likelihood, if the fit is by one."""
+    corrected: bool
+    """Whether its slopes were corrected for the noise in its effects."""
+
+    @cached_property
+    def family(self) -> Family:  # type: ignore[override]
+        return BIAS_CORRECTED if self.corrected else GLM if self.model else LEAST_SQUARES
+
+    @cached_property
+    def solution(self) -> Solution:  # type: ignore[override]
+        return _Likelihood() if self.model else Solution()
 
     def is_binary(self, column: int) -> bool:
         return column in self.binary
@@ -57,6 +85,23 @@ class SourceSums(Sums):
         if isinstance(self.found, str):
             raise NotApplicableError(self.found)
         return self.found
+
+
+class Carried(MadeFrom):
+    """Listed before the class of a lazy source's sums, for estimates that are made from others."""
+
+    @classmethod
+    def of(cls, sums: Any, origin: Sums, involve: Array, **own: Any) -> Any:
+        """Return `sums` as this class, with some attributes of their `own`."""
+        twin: Any = object.__new__(type(cls.__name__, (cls, type(sums)), {}))
+        vars(twin).update({each.name: getattr(sums, each.name) for each in fields(sums)}, **own)
+        vars(twin).update(origin=origin, _involve=involve, terms=(), subsample=origin.subsample)
+        twin.__post_init__()
+        return twin
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.carried_treatment()
 
 
 @storable
@@ -91,6 +136,9 @@ class LazySums(SourceSums):
     binary: tuple[int, ...] = ()
     names_treatment: bool = False
     time: str | None = None
+    model: str = ""
+    corrected: bool = False
+    weighted: bool = False
 
     def __post_init__(self) -> None:
         self.cluster_counts = {groups.name: groups.size for groups in self.groups}
@@ -118,6 +166,10 @@ class LazySums(SourceSums):
     @property
     def population_meat(self) -> tuple[Array, float]:
         patterns = self.patterns
+        if self.model:
+            if self.weighted:
+                raise needs_rows("The design effect of a weighted likelihood")
+            return self.row_meat, self.fit.n_rows
         if self.by_weight is None and not np.array_equal(patterns.weight_sum, patterns.count):
             raise needs_rows("Without sampling_strata, a weighted design effect")
         meat = self.row_meat if self.by_weight is None else self.by_weight
@@ -208,6 +260,7 @@ def _stand_in(sums: LazySums, exog: Array) -> RowSums:
 
     fit = replace(fit, n_rows=len(x), df_resid=fit.df_resid + len(x) - fit.n_rows)
     working = Working(fit, x, resid, patterns.weight_sum[pattern] / (2 * size))
+    working = replace(working, solution=sums.solution)
     design = Design(
         groups=tuple(each.take(pattern) for each in sums.groups),
         absorbed=tuple(each.take(pattern) for each in sums.effects),
@@ -258,8 +311,18 @@ class LazyCells(CellSums):
         if sums.units is not None:
             self._set_cell = self._cell[sums.examples]
             self._own_squares, on_sets = sums.units.squares, restored[sums.examples]
+        self._own_patterns = sums.patterns
         self._patterns = rebased(sums.patterns, self.within, restored)
         self._squares = rebased(self._own_squares, self.within, on_sets)
+
+    def with_influence(self, loadings: Array, more: Array) -> LazyCells:
+        """Return these cells for estimates whose loadings are `loadings` [T, r] + `more` [P, T]."""
+        twin, both = copy(self), np.vstack([loadings.T, np.eye(len(loadings))])
+        for name in ("influence", "tally", "means", "scatter", "hc0", "cr0"):
+            vars(twin).pop(name, None)
+        twin._patterns = rebased(self._own_patterns, both, more)
+        twin._squares, twin.target = rebased(self._own_squares, both, more), np.eye(len(loadings))
+        return twin
 
     def _by_cell(self, table: Array) -> Array:
         return table.reshape(-1, self.count.shape[1], *table.shape[1:])

@@ -3,6 +3,7 @@
 That needs the treatment to be constant within patterns, so its factors must be among the keys.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from functools import partial
 
@@ -14,10 +15,15 @@ from ccvreg._design import treatment as rules
 from ccvreg._design.rows import RowMap
 from ccvreg._design.terms import split_top, squeezed, variables
 from ccvreg._design.treatment import Treatment
+from ccvreg._models.iv.model import terms_in
 from ccvreg.exceptions import NotApplicableError
-from ccvreg.lazy._query.formula import Regressors
+from ccvreg.lazy._query.formula import Regressors, TooManyPatterns
 from ccvreg.lazy._query.plan import QueryPlan
 from ccvreg.lazy._query.scan import FirstScan
+from ccvreg.lazy._reduce.likelihood import without_separated
+
+_MOST_PATTERNS = 100_000
+"""The most that numeric factors may make, by being keys where they need not."""
 
 
 def scan_with_treatment(plan: QueryPlan) -> tuple[FirstScan, Regressors, Treatment | str, Array]:
@@ -26,11 +32,21 @@ def scan_with_treatment(plan: QueryPlan) -> tuple[FirstScan, Regressors, Treatme
     It scans again if the first rows hid which variable the treatment is.
     """
     discrete, extra = _likely_keys(plan), list(plan.roles.searched)
+    few_valued = _few_valued(plan) if plan.roles.model or plan.roles.endogenous else set()
     while True:
-        scan = FirstScan(plan, discrete, extra)
-        regressors = plan.formula.regressors(
-            plan.factors, scan.keys, scan.features, len(scan.count)
-        )
+        try:
+            scan = FirstScan(plan, discrete | few_valued, extra)
+        except TooManyPatterns:
+            if not few_valued:
+                raise
+            few_valued = set()
+            continue
+        regressors = all_regressors(scan)
+        if plan.roles.model:
+            regressors = without_separated(scan, regressors)
+        if plan.roles.endogenous:
+            own = columns_in(regressors, plan.roles.endogenous)
+            regressors = regressors.without([*own, *plan.roles.repeated])
         try:
             given, factors, bare = _locate(scan, regressors)
             if not factors and set(bare) <= scan.columns.keys():
@@ -45,6 +61,35 @@ def scan_with_treatment(plan: QueryPlan) -> tuple[FirstScan, Regressors, Treatme
         except NotApplicableError as reason:
             return scan, regressors, str(reason), np.zeros(len(scan.count), np.intp)
         discrete, extra = discrete | factors, [*extra, *bare]
+
+
+def all_regressors(scan: FirstScan) -> Regressors:
+    plan = scan.plan
+    return plan.formula.regressors(plan.factors, scan.keys, scan.features, len(scan.count))
+
+
+def columns_in(regressors: Regressors, part: str) -> list[str]:
+    """Name the columns of a `part` of the formula, in their order."""
+    columns = {j for term in terms_in(regressors.terms, part) for j in term.columns}
+    return [regressors.names[j] for j in sorted(columns)]
+
+
+def _few_valued(plan: QueryPlan) -> set[str]:
+    """Return the numeric factors to make keys: all if they are discrete, or else the dummies.
+
+    The first saves every later pass, and the second shows the rows that a dummy separates.
+    """
+    counts = {code: max(plan.n_values(code), 2) for code in plan.factors}
+    numeric = [code for code, factor in plan.factors.items() if not factor.categorical]
+    keys = [plan.other(name) for name in plan.roles.partitions]
+    room = _MOST_PATTERNS / max(len(plan.head.group_by(keys).aggregate([])) if keys else 1, 1)
+    room /= math.prod(counts[code] for code in counts if code not in numeric)
+    if math.prod(counts[code] for code in numeric) <= room and all(
+        counts[code] <= max(len(plan.head) / 50, 2) for code in numeric
+    ):
+        return set(numeric)
+    dummies = sorted((code for code in numeric if counts[code] == 2), key=plan.n_values)
+    return set(dummies[: max(int(math.log2(room)), 1)])
 
 
 def _likely_keys(plan: QueryPlan) -> set[str]:

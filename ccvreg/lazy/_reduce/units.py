@@ -80,7 +80,7 @@ def _sum_sets(
         slopes = rows.slopes[rows.profile[position], j].T
         a.append(by_pattern(rows.x[position, j], lookups) + dot(slopes, d, lookups))
     resid = nw.col("e") + by_pattern(rows.resid[position], lookups)
-    weight = number(1) if scan.plan.roles.weights is None else nw.col("weight")
+    weight = nw.col("weight") if scan.weighted else number(1)
     terms = [*(weight * x * resid for x in a), *(weight * x for x in a)]
     extended = bool(sums.effects) or sums.clusters.has_dummies or by_stratum
     needed = range(len(terms)) if extended else range(1, rank + 1)
