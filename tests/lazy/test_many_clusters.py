@@ -1,9 +1,13 @@
 """With many clusters the engine finishes the sums, and the results are those in memory."""
 
+import _thread
 import pickle
+import threading
+from pathlib import Path
 
 import duckdb
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from lazy.lazy_cases import (
@@ -141,3 +145,35 @@ def test_rows_without_an_id_are_dropped(engine, few_are_many):
     found = ccvreg.lazy.ols("y ~ w + x", engine(data), groups="name").fit()
     assert_same(found, ccvreg.ols("y ~ w + x", data, groups="name").fit())
     assert "Dropped 120 rows with no name" in " ".join(str(found.summary()).split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["interrupted", "failed"])
+def test_a_pass_that_stops_leaves_no_file_and_can_be_run_again(how, tmp_path):
+    columns = "hash(i) % 1500000 AS user, user % 2 AS w, sin(i) AS x, cos(i * 1.7) AS y"
+    duckdb.sql(f"SELECT {columns} FROM range(3000000) t(i)").write_parquet(str(tmp_path / "a.pq"))
+    model = ccvreg.lazy.ols("y ~ w + x", tmp_path / "a.pq", groups="user")
+    folder, connection = Path(model._source._scratch.folder), model._source._connection
+    connection.execute("SET memory_limit = '150MB'; SET threads = 1")
+    stopped = threading.Event()
+
+    def interrupt_once_it_spills():
+        while not stopped.wait(0.005):
+            if any(folder.iterdir()):
+                return _thread.interrupt_main()
+
+    if how == "failed":
+        connection.execute("SET max_temp_directory_size = '5MB'")
+    else:
+        threading.Thread(target=interrupt_once_it_spills).start()
+    try:
+        with pytest.raises(KeyboardInterrupt if how == "interrupted" else duckdb.Error) as caught:
+            model.fit()
+    finally:
+        stopped.set()
+    assert caught.value.__traceback__  # It is still held, as a notebook holds it.
+    assert list(folder.iterdir()) == []
+    connection.execute("SET max_temp_directory_size = '10GB'")
+    expected = ccvreg.ols("y ~ w + x", pd.read_parquet(tmp_path / "a.pq"), groups="user")
+    assert_same(model.fit("cluster"), expected.fit(cov_type="cluster"))
+    assert list(folder.iterdir()) == []

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -46,8 +47,9 @@ class Scratch:
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         settings = {"temp_directory": self.folder, "autoinstall_known_extensions": "false"}
         self.connection = duckdb.connect(config=settings)
-        self.connection.execute("SET enable_progress_bar = true")
-        self.connection.execute("SET enable_progress_bar_print = false")
+        with suppress(duckdb.InvalidInputException):  # In Jupyter it wants ipywidgets for this.
+            self.connection.execute("SET enable_progress_bar = true")
+            self.connection.execute("SET enable_progress_bar_print = false")
         # Whatever DuckDB guesses of their sizes, a join must hold our small table, not the rows.
         self.connection.execute("SET disabled_optimizers = 'join_order,build_side_probe_side'")
 
@@ -69,6 +71,10 @@ class FileSource(RelationSource):
             raise
         except (duckdb.Error, OSError) as error:
             raise self.unreadable(error) from error
+        finally:  # Of what it spills, DuckDB keeps only its claim to the folder, which is ours.
+            for claim in Path(self._scratch.folder).glob("duckdb_temp_*_owner"):
+                with suppress(OSError):
+                    claim.unlink()
 
     def unreadable(self, error: Exception) -> InputError:
         return damaged(error)
