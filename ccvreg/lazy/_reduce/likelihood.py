@@ -42,11 +42,12 @@ _LAST_STEP = 3e-9
 """The root mean square of a step in the index, below which the sums are those at the maximum."""
 _NEAR = 1e-4
 """Newton's method squares the error, so that after such a step the next pass may be the last."""
+_FAR = 0.5
+"""A longer step may do harm, so the loss is summed before and after it."""
 _MAX_STEPS = 40
 
 
 def mean_at(model: str, index: nw.Expr) -> nw.Expr:
-    index = index.clip(-300.0, 300.0)
     return index.exp() if model == POISSON else 1 / (1 + (0 - index).exp())
 
 
@@ -89,7 +90,7 @@ def reweighted(scan: FirstScan, index: Index) -> FirstScan:
     """
     lookups, roles = dict[str, Array](), scan.plan.roles
     moved = [u - number(at) for u, at in zip(scan.values()[:-1], scan.origin[:-1], strict=True)]
-    own = by_pattern(index.at_origin, lookups) + dot(index.slopes.T, moved, lookups)
+    own = _level(scan, index.at_origin, lookups) + dot(index.slopes.T, moved, lookups)
     prior = nw.col("weight") if scan.weighted else number(1)
     rows = scan.rows(lookups).with_columns(own=own, outcome=nw.col("y"), prior=prior)
     whole = nw.col("own") + nw.col("offset") if roles.has_offset else nw.col("own")
@@ -97,21 +98,33 @@ def reweighted(scan: FirstScan, index: Index) -> FirstScan:
     mean, error = nw.col("mean"), nw.col("outcome") - nw.col("mean")
     rows = rows.with_columns(mean=mean_at(roles.model, nw.col("index")))
     variance = derivatives(roles.model, mean)[1]
-    precision = nw.col("precision")  # As in memory, no residual passes a million.
-    rows = rows.with_columns(precision=nw.max_horizontal(variance, 1e-6 * error.abs() + 1e-150))
-    weight = nw.col("prior") * precision
+    least = 1e-14 * np.average(scan.outcome, weights=scan.moments.weight_sum)
+    rows, precision = rows.with_columns(precision=variance + number(least)), nw.col("precision")
+    weight = nw.col("prior") * precision if scan.weighted else precision
     return scan.on(rows.with_columns(y=nw.col("own") + error / precision, weight=weight), True)
 
 
+def _level(scan: FirstScan, values: Array, lookups: dict[str, Array]) -> nw.Expr:
+    """Return `values` [P] as an expression, without a join if they are linear in numeric keys."""
+    codes = [code for code in scan.keys if not scan.plan.factors[code].categorical]
+    columns = (scan.keys[code].labels[scan.keys[code].codes] for code in codes)
+    table = np.column_stack([np.ones(len(values)), *columns]).astype(float)
+    slopes = np.linalg.lstsq(table, values, rcond=None)[0]
+    if np.abs(table @ slopes - values).max() > 1e-12:
+        return by_pattern(values, lookups)
+    return dot(slopes[:, None], [number(1), *(nw.col(scan.plan.alias[c]) for c in codes)], {})
+
+
 def _evaluate(
-    scan: FirstScan, index: Index, at: Coordinates, full: bool, noise: bool
+    scan: FirstScan, index: Index, at: Coordinates, full: bool, noise: bool, far: bool
 ) -> tuple[FirstScan, PatternMoments]:
-    """Sum the working regression, and the ``loss``. With `noise`, add what `_noise` needs."""
+    """Sum the working regression; if `far`, the ``loss``; and with `noise`, what `_noise` needs."""
     working, roles = reweighted(scan, index), scan.plan.roles
     if scan.features or roles.has_offset:
         y, eta, mean, prior, weight = map(nw.col, ("outcome", "index", "mean", "prior", "weight"))
-        loss = mean - y * eta if roles.model == POISSON else (1 - y) * eta - mean.log()
-        more = {"loss": (prior * loss).sum()}
+        softplus = (eta + eta.abs()) / 2 + (1 + (0 - eta.abs()).exp()).log()
+        loss = (mean if roles.model == POISSON else softplus) - y * eta
+        more = {"loss": (prior * loss).sum()} if far else {}
         if noise and full:
             moves = [number(1), *(nw.col(f"d{j}") for j in range(len(scan.features)))]
             more |= {f"bend{j}": (weight * (1 - 2 * mean) * d).sum() for j, d in enumerate(moves)}
@@ -203,15 +216,18 @@ def _climb(
     only_effects: bool = False,
 ) -> Maximum:
     """Take Newton's steps, halving one that does harm. Those near the top sum all the products."""
-    profile, full, least, rank = slope_profiles(regressors), only_effects, np.inf, 0
+    profile, least, rank = slope_profiles(regressors), np.inf, 0
     step, total = Index(0 * index.at_origin, index.slopes), scan.outcome @ scan.moments.weight_sum
+    has_level = regressors.constant is not None or effects  # The means then sum to the outcomes.
+    most = 3 * total if scan.plan.roles.model == POISSON and has_level else np.inf
+    size = 0 if only_effects else _FAR / 2
     for _ in range(_MAX_STEPS):
-        working, moments = _evaluate(scan, index, at, full, noise)
-        loss = moments.more["loss"].sum()
-        # Slopes from the first rows may send the mean of an outlier far beyond all the outcomes.
-        is_wild = scan.plan.roles.model == POISSON and moments.weight_sum.sum() > 3 * total
-        is_wild = is_wild and least == np.inf and step.size(scan) > 0.01
-        if is_wild or not (np.isfinite(moments.first).all() and loss <= least + 1e-9 * abs(least)):
+        working, moments = _evaluate(scan, index, at, size < _NEAR, noise, size > _FAR)
+        loss = moments.more["loss"].sum() if "loss" in moments.more else np.inf
+        # A step that is short on average may still send an outlier's mean beyond all the outcomes.
+        is_worse = np.inf > loss > least + 1e-9 * abs(least)
+        is_wild = moments.weight_sum.sum() > most and step.size(scan) > 1e-6
+        if is_worse or is_wild or not np.isfinite(moments.first).all():
             index, step = index.plus(step, -0.5), step.plus(step, -0.5)
             continue
         solved = solve(regressors, profile, moments, scan.origin, effects, scan.count)
@@ -227,7 +243,8 @@ def _climb(
         size, is_exact = step.size(scan), solved.settled and not cancels(moments, profile)
         if size < _LAST_STEP and moments.powers is not None and is_exact:
             return Maximum(working, moments, solved, index)
-        index, least, full = index.plus(step), loss, size < _NEAR
+        if size <= _FAR or loss < np.inf:  # A long step needs the loss before it.
+            index, least = index.plus(step), loss
         at = improve(moments, solved.slopes, profile, scan.origin)
     moving = [
         ":".join(sorted(f)) for f, s in zip(scan.features, step.slopes.T, strict=True) if s.any()
