@@ -85,6 +85,32 @@ def test_a_coarser_level_of_assignment_is_found(few_are_many):
     assert found.bse["w"] == pytest.approx(expected.bse["w"], rel=1e-8)
 
 
+def test_a_timestamp_does_not_pass_for_the_level_of_assignment(few_are_many):
+    seconds = users()["user"] * 1000 + np.arange(6000) % 7  # Each user comes in one burst.
+    found = fitted(users().assign(timestamp=pd.to_datetime(seconds, unit="s"))).fit()
+    assert found.diagnose().reason == "The treatment was assigned to whole clusters."
+    assert not few_are_many
+
+
+def test_a_treatment_set_by_day_has_no_test_without_each_clusters_sums(few_are_many, monkeypatch):
+    data = users().assign(day=np.arange(6000) % 60)
+    data["w"] = np.random.default_rng(0).integers(0, 2, 60)[data["day"]]
+    expected = ccvreg.ols("y ~ w + x", data, groups="user").fit()
+    found = fitted(data, "y ~ w + x").fit()
+    assert found.bse["w"] == pytest.approx(expected.bse["w"], rel=1e-8)
+    monkeypatch.setattr("ccvreg.lazy._query.scan.MAX_PATTERNS", 100)
+    found, warned = quiet_fit(fitted(data, "y ~ w + x"))
+    assert np.isnan(found.pvalues["w"])
+    assert any("series over day" in text for _, text in warned)
+    assert "No test of w" in str(found.diagnose())
+
+
+def test_large_differences_between_clusters_cost_no_digits(few_are_many):
+    formula = "I(y + 1e5 * before) ~ v + I(x + 1e3 * before) | user + day"
+    expected = ccvreg.ols(formula, users(), groups="user").fit(cov_type="cluster")
+    assert_same(fitted(users(), formula).fit("cluster"), expected)
+
+
 def test_a_policy_panel_is_found(few_are_many):
     data = users().assign(w=lambda d: (d["day"] > d["user"] % 9) * 1)
     found, warned = quiet_fit(fitted(data, "y ~ w | user + day", qk=1), "CCV-BC")

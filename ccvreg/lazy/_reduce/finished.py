@@ -21,6 +21,7 @@ from ccvreg._design.sample import Sample
 from ccvreg._design.terms import Term
 from ccvreg._design.treatment import Treatment
 from ccvreg._evidence.base import Evidence
+from ccvreg._evidence.paths import cells_of
 from ccvreg._notes import counted, listing
 from ccvreg._storage import storable
 from ccvreg._sums.cells import CellMoments, CellSums, Tally
@@ -259,6 +260,13 @@ class FinishedSums(SourceSums):
         sums = ModelSums(LEAST_SQUARES, working, rows.exog, sample)
         if isinstance(self.found, Treatment):
             sums.assigned = self.found, rows.arm
+        # Among few clusters, a fine timestamp is one cluster's alone, as if it set the treatment.
+        ids = max((*sample.design.groups, *sample.design.absorbed), key=lambda each: each.size)
+        sums.candidates = [
+            each
+            for each in sums.candidates
+            if not each.is_time or cells_of(each.levels.codes + 1, ids)[1] > 1.2 * each.levels.size
+        ]
         return sums
 
 

@@ -23,6 +23,8 @@ from ccvreg.lazy._sources.engines import Frame
 
 _ABSORBED = 1e-12
 """A large effect has absorbed a direction of which it leaves this share."""
+_FAINT = 1e-4
+"""If it leaves less of another, that has lost digits."""
 
 
 def products(prefix: str, values: Sequence[nw.Expr]) -> dict[str, nw.Expr]:
@@ -193,6 +195,8 @@ def absorb_large(
     mean = weights @ np.column_stack([working.x, working.resid]) / pooled.weight_sum
     centred = replace(working, x=working.x - mean[:-1])
     final = replace(within.times(mapping_to(centred, rows)), mean=mean)
+    if values[values > _ABSORBED].min(initial=1) < _FAINT:
+        working, final = _polished(working, final, name)
 
     levels, alone = (round(table[each][0].as_py()) for each in ("levels", "alone"))
     sizes = {**fit.absorbed, name: levels}
@@ -201,6 +205,18 @@ def absorb_large(
     left_over = float(fit.n_rows - n_params)
     fit = replace(working.fit, n_rows=fit.n_rows, df_resid=left_over, absorbed=absorbed)
     return Absorbed(fit, final, levels, alone)
+
+
+def _polished(working: Working, rows: Linear, name: str) -> tuple[Working, Linear]:
+    """Regress the residual once more, to win back the digits that absorbing has cost."""
+    size, root = len(rows.mean), rows.weight.sqrt()
+    table = rows.totals(products("g", [root * v for v in rows.values]), f"Absorbing {name}")
+    gram, mapping = symmetric(table, "g", size)[0], np.eye(size)
+    mapping[:-1, :-1] = turn = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+    step = turn @ turn.T @ gram[:-1, -1]
+    mapping[:-1, -1], fit = -step, working.fit
+    fit = replace(fit, params=fit.params + fit.basis @ step, basis=fit.basis @ turn)
+    return replace(working, fit=fit), rows.times(mapping)
 
 
 def _of_others(pooled: Linear, solved: PatternFit, name: str, others: Sequence[Grouping]) -> Array:
