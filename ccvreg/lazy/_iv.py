@@ -37,7 +37,8 @@ from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._model import LazyModel
 from ccvreg.lazy._query.plan import QueryPlan, Roles
-from ccvreg.lazy._reduce.fit import LazyFit, Span, fit_plan
+from ccvreg.lazy._reduce.fit import fit_plan
+from ccvreg.lazy._reduce.fitted import LazyFit, Span
 from ccvreg.lazy._reduce.linear import columns_in_basis, mapping_to, stand_ins
 from ccvreg.lazy._reduce.sums import Carried
 from ccvreg.lazy._reduce.treatment import columns_in
@@ -117,18 +118,16 @@ class InstrumentFit:
         return replace(fit, n_rows=own.n_rows, df_resid=df, absorbed=own.absorbed)
 
     def _sums_of(self, working: Working) -> Sums:
-        mapping = mapping_to(working, self.rows)
+        mapping, size = mapping_to(working, self.rows), working.x.shape[1]
         fit = self._whole(working.fit, round(working.fit.n_rows - working.fit.df_resid))
-        values = self.rows @ mapping
-        for known, sums in self.known:
+        own = self.rows @ mapping
+        for known, sums in self.known:  # Its basis may differ, as on another machine.
             if known.shape == mapping.shape and sums.fit.names == fit.names:
-                gaps = np.linalg.norm(self.rows @ known - values, axis=0)
-                if (gaps <= 1e-12 * np.linalg.norm(values, axis=0)).all():
-                    return (
-                        sums
-                        if np.allclose(sums.fit.params, fit.params, 1e-12, 0)
-                        else replace(sums, fit=fit)
-                    )
+                theirs = self.rows @ known
+                turn = np.linalg.lstsq(theirs[:, :size], own[:, :size], rcond=None)[0]
+                gaps = np.linalg.norm(theirs @ linalg.block_diag(turn, 1) - own, axis=0)
+                if (gaps <= 1e-11 * np.linalg.norm(own, axis=0)).all():
+                    return sums.turned(fit, turn)
         if self.make is None:
             raise NotApplicableError("This needs the source, which a saved result lacks. Refit.")
         self.known.append((mapping, self.make(fit, mapping)))

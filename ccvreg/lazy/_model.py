@@ -26,7 +26,8 @@ from ccvreg._sums.rows import needs_rows
 from ccvreg.exceptions import InputError, NotApplicableError
 from ccvreg.lazy._query.formula import Formula
 from ccvreg.lazy._query.plan import QueryPlan, Roles
-from ccvreg.lazy._reduce.fit import LazyFit, fit_plan
+from ccvreg.lazy._reduce.fit import fit_plan
+from ccvreg.lazy._reduce.fitted import LazyFit
 from ccvreg.lazy._reduce.scout import setting_columns
 from ccvreg.lazy._results import LazyResults
 from ccvreg.lazy._sources.opening import open_source

@@ -23,7 +23,7 @@ from ccvreg._sums.rows import needs_rows
 from ccvreg.diagnosis import Diagnosis
 from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._diagnosis import LazyDiagnosis
-from ccvreg.lazy._reduce.fit import LazyFit
+from ccvreg.lazy._reduce.fitted import LazyFit
 
 _LABELLED = ("params", "bse", "tvalues", "pvalues")
 

@@ -46,9 +46,11 @@ def engine(request):
 @pytest.fixture
 def few_are_many(monkeypatch):
     """Leave over 100 clusters to the engine. List the fits that fetch their sums all the same."""
-    fetched, fetch = [], fit._by_pattern
+    fetched, fetch = [], fit.fit_by_pattern
     monkeypatch.setattr("ccvreg.lazy._query.many.MANY", 100)
-    monkeypatch.setattr(fit, "_by_pattern", lambda *given: fetched.append(given) or fetch(*given))
+    monkeypatch.setattr(
+        fit, "fit_by_pattern", lambda *given: fetched.append(given) or fetch(*given)
+    )
     return fetched
 
 

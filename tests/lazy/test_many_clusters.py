@@ -137,6 +137,13 @@ def test_what_cannot_be_fetched_is_refused(few_are_many, monkeypatch):
         fitted(users(), "y ~ v | user + item").fit()
 
 
+def test_a_source_that_changed_before_the_fetch_is_refused(few_are_many, parquet):
+    result = ccvreg.lazy.ols("y ~ v + x", parquet(users()), groups="user").fit("cluster")
+    parquet(users(seed=1))
+    with pytest.raises(ccvreg.InputError, match="other rows on a second scan"):
+        result.wild_bootstrap_test("v")
+
+
 def test_too_many_patterns_are_left_to_the_engine(monkeypatch):
     monkeypatch.setattr("ccvreg.lazy._query.scan.MAX_PATTERNS", 1000)
     expected = ccvreg.ols("y ~ w + x | day", users(), groups="user").fit()

@@ -139,6 +139,16 @@ def test_few_clusters_get_a_test_by_draws():
     assert_allclose(ours.loc["w"], theirs.loc["w"], atol=0.03)
 
 
+@pytest.mark.parametrize("many", [False, True])
+def test_saved_instruments_open_where_the_solver_picks_another_basis(many, request, monkeypatch):
+    if many:
+        request.getfixturevalue("few_are_many")
+    lazy = twins("iv", "y ~ x | dose ~ v", users(), groups="user", qk=1)[0].fit("CCV-BC")
+    saved, text, eigh = pickle.dumps(lazy), str(lazy.summary()), np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: (eigh(a)[0], -eigh(a)[1]))
+    assert str(pickle.loads(saved).summary()) == text
+
+
 def test_weak_instruments_get_the_anderson_rubin_set():
     lazy, memory = twins("iv", "y ~ x | dose ~ w", users(), groups="user")
     assert any("weak" in text for _, text in quiet_fit(lazy, "cluster")[1])

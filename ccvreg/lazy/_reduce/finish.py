@@ -28,8 +28,11 @@ from ccvreg.lazy._reduce.linear import Linear, products, symmetric
 
 DRAWN = 4000
 """About how many clusters show the advice how precise the cluster variance is."""
-_LEAST_CLUSTERS, _MOST_HEADS = 1000, 10
-"""The sample of rows is as long as the first rows, or longer to hold so many clusters."""
+_LEAST_CLUSTERS, _MOST_HEADS, _FEWEST_CLUSTERS = 1000, 10, 50
+"""The sample of rows is as long as the first rows, or longer to hold so many clusters.
+
+Of clusters so large that it would hold fewer than the last, it has a part.
+"""
 _MOST_NUMBERS = 30_000_000
 
 
@@ -214,6 +217,7 @@ def sample_rows(
     plan, roles = scan.plan, scan.plan.roles
     own, n_rows = columns_of(plan, name), scan.count.sum()
     share = np.clip(_LEAST_CLUSTERS / levels, *plan.head_rows * np.array([1, _MOST_HEADS]) / n_rows)
+    share = max(share, _FEWEST_CLUSTERS / levels)
     rows = plan.source.with_chance(scan.rows({}).with_columns(**own), list(own))
     query = rows.filter(nw.col("chance") < number(share)).select("chance", **plan.sampled)
     table = plan.source.collect(query.head(2 * _MOST_HEADS * plan.head_rows), "Sampling the rows")
@@ -235,7 +239,7 @@ def sample_rows(
         return replace(ids.restrict(ids.cross(each, parts), None), name=each)
 
     design = Design(
-        tuple(map(numbered, roles.groups)),
+        tuple(each for each in map(numbered, roles.groups) if each.size > 1),
         time=ids.factorize(roles.time, rows_at.frame[roles.time], True) if roles.time else None,
         absorbed=tuple(numbered(each) for each, _ in roles.effects),
         treatment=roles.treatment,

@@ -90,6 +90,11 @@ class DrawnClusters(ClusterSums):
     def grams(self) -> Iterator[tuple[slice, Array]]:
         yield slice(0, len(self.sizes)), self.moments[:, :-1, :-1]
 
+    def turned(self, turn: Array) -> DrawnClusters:
+        both, (total, weight) = linalg.block_diag(turn, 1), self.every_total
+        scores, moments = self.scores @ turn, both.T @ self.moments @ both
+        return replace(self, scores=scores, moments=moments, every_total=(total @ turn, weight))
+
     def count_constant(self) -> int:
         """Count the directions that are constant within each of these clusters."""
         between = (self.x_total.T / self.weight_sum) @ self.x_total
@@ -167,6 +172,14 @@ class FinishedSums(SourceSums):
     def counts(self) -> Counts:
         n_params = round(self.fit.n_rows - self.fit.df_resid) - self.free
         return Counts(self.cluster_counts, self.fit.n_rows, n_params)
+
+    def turned(self, fit: Regression, turn: Array) -> FinishedSums:
+        """Return the sums of the same residuals, for a `fit` whose regressors are x @ `turn`."""
+        own = replace(self, fit=fit, drawn=tuple(each.turned(turn) for each in self.drawn))
+        own.ways = tuple(replace(way, meat=turn.T @ way.meat @ turn) for way in self.ways)
+        own.score_squares = turn.T @ self.score_squares @ turn
+        own.fetch = self.fetch and (lambda: self.table.turned(fit, turn))
+        return own
 
     @cached_property
     def _table(self) -> LazySums | str:
@@ -260,8 +273,9 @@ class FinishedSums(SourceSums):
         sums = ModelSums(LEAST_SQUARES, working, rows.exog, sample)
         if isinstance(self.found, Treatment):
             sums.assigned = self.found, rows.arm
+        time = sample.design.time
         # Among few clusters, a fine timestamp is one cluster's alone, as if it set the treatment.
-        ids = max((*sample.design.groups, *sample.design.absorbed), key=lambda each: each.size)
+        ids = max(sample.design.groupings, key=lambda e: e.size * (e is not time), default=None)
         sums.candidates = [
             each
             for each in sums.candidates

@@ -143,6 +143,16 @@ class LazySums(SourceSums):
     def __post_init__(self) -> None:
         self.cluster_counts = {groups.name: groups.size for groups in self.groups}
 
+    def turned(self, fit: Regression, turn: Array) -> LazySums:
+        """Return the sums of the same residuals, for a `fit` whose regressors are x @ `turn`."""
+        own = replace(self, fit=fit, patterns=rebased(self.patterns, turn))
+        own.squares = rebased(self.squares, turn)
+        if self.units is not None:
+            own.units = replace(self.units, squares=rebased(self.units.squares, turn))
+        if self.by_weight is not None:
+            own.by_weight = turn.T @ self.by_weight @ turn
+        return own
+
     @cached_property
     def as_rows(self) -> RowSums:
         if self.exog is None:
