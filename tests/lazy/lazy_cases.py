@@ -304,7 +304,8 @@ def users(n=6000, n_users=900, seed=0):
     data["clicks"] = rng.poisson(np.exp(index / 10))
     data["took"] = (data["w"] * (level > -0.5) + (level > 1.2) > 0) * 1
     data["dose"] = data["v"] + 0.4 * before + 0.3 * data["y"] + rng.normal(size=n)
-    return data.assign(devices=rng.integers(1, 5, n))
+    data["devices"] = rng.integers(1, 5, n)
+    return data.assign(views=rng.poisson(5 * data["wt"] * np.exp(index / 10)))
 
 
 MANY = {
@@ -364,7 +365,7 @@ TWINS = {
     "logit-discrete-effects": ("logit", "bought ~ v + arm | day", {"weights": "wt"}),
     "logit-uncorrected": ("logit", "bought ~ w * x | day", {"bias_correction": False}),
     "logit-shares": ("logit", "I(wt / 3) ~ v + x | day", {"offset": "before"}),
-    "poisson": ("poisson", "clicks ~ v * x + before | day", {"exposure": "wt"}),
+    "poisson": ("poisson", "views ~ v * x + before | day", {"exposure": "wt"}),
     "poisson-weights": ("poisson", "clicks ~ w + np.log(wt) + C(day, Sum)", {"weights": "wt"}),
     "poisson-discrete": ("poisson", "np.exp(y / 20) ~ 0 + C(w) + v", {"treatment": "w"}),
     "iv": ("iv", "y ~ x | day | took ~ w", {}),

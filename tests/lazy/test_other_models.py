@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import polars as pl
 import pytest
 from lazy.lazy_cases import assert_same, check_twin, quiet_fit, quietly, survey, users
