@@ -145,9 +145,9 @@ def test_saved_instruments_open_where_the_solver_picks_another_basis(many, reque
     if many:
         request.getfixturevalue("few_are_many")
     lazy = twins("iv", "y ~ x | dose ~ v", users(), groups="user", qk=1)[0].fit("CCV-BC")
-    saved, text, eigh = pickle.dumps(lazy), str(lazy.summary()), np.linalg.eigh
+    saved, text, eigh = pickle.dumps(lazy), str(lazy.summary(compare=False)), np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda a: (eigh(a)[0], -eigh(a)[1]))
-    assert str(pickle.loads(saved).summary()) == text
+    assert str(pickle.loads(saved).summary(compare=False)) == text
 
 
 def test_weak_instruments_get_the_anderson_rubin_set():
