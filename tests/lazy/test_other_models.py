@@ -85,6 +85,12 @@ def test_separated_rows_are_dropped_as_in_memory(function, formula):
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-8)
 
 
+def test_clusters_that_were_separated_count_as_sampled():
+    data = states().assign(b=lambda d: d["b"] * (d["g"] > 3))
+    models = twins("logit", "b ~ w | state", data, groups="state", population_clusters=30)
+    assert_same(*(quiet_fit(each, cov_type="CCV-BC")[0] for each in models))
+
+
 @pytest.mark.parametrize(
     ("function", "formula", "design", "error", "words"),
     [

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccvreg._arrays.grouping import Grouping, is_nested
 from ccvreg._common.types import Array
-from ccvreg._design import ids
+from ccvreg._design import arguments, ids
 from ccvreg._design.terms import bare_column, plain_column
 from ccvreg._inference.analysis import Analysis, Bias
 from ccvreg._models.glm.cautions import judge
@@ -72,10 +72,17 @@ class LazyFit:
     average: Callable[[bool], Averages] | None = None
     span: Span | None = None
     """For a reduced form."""
+    drawn: int = 0
+    """The clusters before the separated rows were dropped, if any were."""
 
     def analyse(self, fractions: Mapping[str, Any]) -> Analysis:
         """Return the analysis at these sampling fractions."""
-        analysis = Analysis(self.sums, self.sums.sampling(fractions), self.notes)
+        sampling = self.sums.sampling(fractions)
+        if self.drawn and "population_clusters" in fractions and not self.sums.is_survey:
+            sampling = arguments.sampling(
+                fractions, dict.fromkeys(self.sums.cluster_counts, self.drawn)
+            )
+        analysis = Analysis(self.sums, sampling, self.notes)
         analysis.fitted, analysis.bias = (self, fractions), Bias(*self.bias) if self.bias else None
         return analysis
 
@@ -177,6 +184,7 @@ def described(
         within = effects_within(best, effects, has_dummies)
         return average(best, effects, within, by_arm, discrete)
 
+    lost = scan.separated.clusters if scan.separated else None
     return LazyFit(
         sums,
         tuple(notes),
@@ -188,6 +196,7 @@ def described(
         scan.moments.weight_sum[order],
         tuple(vars(bias).values()) if bias else (),
         average=averaged if roles.model else None,
+        drawn=len(np.union1d(*lost)) if lost and len(roles.groups) == 1 else 0,
     )
 
 
