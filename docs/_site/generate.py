@@ -39,8 +39,16 @@ def rules() -> str:
         for e in ERRORS
         for t in [e.trusted]
     ]
-    errors = [[name, when, *[last] * 2] if last == "Never" else [name, when, own, last] for name, when, own, last in errors]
-    kinds = {"ROWS": "robust", "DESIGN": "design-based", "CLUSTERS": "cluster", "DISTANCE": "redrawn"}
+    errors = [
+        [name, when, *[last] * 2] if last == "Never" else [name, when, own, last]
+        for name, when, own, last in errors
+    ]
+    kinds = {
+        "ROWS": "robust",
+        "DESIGN": "design-based",
+        "CLUSTERS": "cluster",
+        "DISTANCE": "redrawn",
+    }
     tests = [
         [t.title, " or ".join(kinds[k.name] for k in t.in_place_of), _all(t.trusted.when)]
         for t in TESTS

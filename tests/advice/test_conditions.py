@@ -1,7 +1,5 @@
 """Each condition of the advice is met in a design that it names, and is explained in the manual."""
 
-from pathlib import Path
-
 import pytest
 from placebo import conditions
 
@@ -21,15 +19,6 @@ def test_its_design_fails_it(name):
             if name in failed:
                 break
     assert name in failed
-
-
-def test_the_manual_has_todays_thresholds():
-    page = Path(__file__).parents[2] / "docs" / "choosing.md"
-    rows = [line.split("|")[1:3] for line in page.read_text("utf-8").splitlines() if "| `" in line]
-    shown = {name.strip(" `"): value.strip() for name, value in rows}
-    for name, each in Condition.ALL.items():
-        if each.threshold is not None:
-            assert shown[name] == f"{each.threshold:g}"
 
 
 def test_a_new_rule_is_a_condition_beside_its_method(monkeypatch):

@@ -1,4 +1,4 @@
-"""Run the simulations behind docs/accuracy.md, and write that page's tables.
+"""Every design-based error against the truth, on designs chosen to be hard.
 
     python tests/bench/accuracy.py                         # run what accuracy.csv lacks
     python tests/bench/accuracy.py --redo CCV-BC advice    # run these estimators again
@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from page import CALIBRATION, calibration, write_table
+from page import CALIBRATION, calibration, show_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -186,13 +186,13 @@ def alarms_table(results):
     return ["Check", "All designs", "Worst design"], rows
 
 
-def write_page():
+def show_tables():
     results = stored()
-    write_table("chosen", *summary_table(results))
+    show_table("chosen", *summary_table(results))
     for section in ("paper", "broken"):
-        write_table(section, *accuracy_table(results, section))
-    write_table("equations", *equations_table(results))
-    write_table("alarms", *alarms_table(results))
+        show_table(section, *accuracy_table(results, section))
+    show_table("equations", *equations_table(results))
+    show_table("alarms", *alarms_table(results))
 
 
 if __name__ == "__main__":
@@ -205,4 +205,4 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     arguments = parser.parse_args()
     run(arguments.only, arguments.estimators, arguments.redo, arguments.jobs)
-    write_page()
+    show_tables()

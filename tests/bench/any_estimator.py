@@ -1,4 +1,4 @@
-"""The figures on other estimators, in docs/accuracy.md and docs/speed.md.
+"""The figures on other estimators.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/any_estimator.py [PART ...]
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from page import write_table
+from page import show_table
 from scipy import special
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -35,7 +35,7 @@ def placebos():
             rows[-1] += [f"{usual:.1f}", f"{advice:.1f}"]
             print(title, count, *rows[-1][-2:], np.isnan(pvalues[:, 0]).mean(), flush=True)
     header = ["Estimator", "10 clusters: usual", "advice", "50 clusters: usual", "advice"]
-    write_table("estimators", header, rows)
+    show_table("estimators", header, rows)
 
 
 def effect_rows(strength, n_clusters):
@@ -68,7 +68,7 @@ def effect_rows(strength, n_clusters):
 def effects():
     rows = [row for design in ((1, 0), (1, 100), (1.5, 0)) for row in effect_rows(*design)]
     header = ["Spread", "Clusters", "Estimate", "Error over the truth", "Rejects", "Refused"]
-    write_table("weighting", header, rows)
+    show_table("weighting", header, rows)
 
 
 def speed():
@@ -101,7 +101,7 @@ def speed():
         theirs, ours = middle - start, time.process_time() - middle
         rows.append([title, f"{theirs:.1f} s", f"{ours:.1f} s", f"{ours / theirs:.2f}"])
         print(*rows[-1], flush=True)
-    write_table(
+    show_table(
         "converted", ["Model", "The fit", "Conversion and summary", "Ratio"], rows, "speed.md"
     )
 

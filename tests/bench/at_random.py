@@ -1,8 +1,8 @@
-"""The advice on sound designs drawn at random, for docs/accuracy.md.
+"""The advice on sound designs drawn at random.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/at_random.py
 
-It stores each design's result in at_random.csv, resumes from there, and rewrites the page's table.
+It stores each design's result in at_random.csv, resumes from there, and prints a summary.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from page import CALIBRATION, calibration, write_table
+from page import CALIBRATION, calibration, show_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from simulate import random_designs
@@ -47,13 +47,13 @@ def run(kind, seed):
     }
 
 
-def write_page(results):
+def show_tables(results):
     rows = [
         [kind.capitalize(), name, *calibration(part[name], part[f"{name} coverage"])]
         for kind, part in results.groupby("kind")
         for name in ("robust", "cluster", "advice")
     ]
-    write_table("random", ["Treatment", "Error", *CALIBRATION], rows)
+    show_table("random", ["Treatment", "Error", *CALIBRATION], rows)
 
 
 if __name__ == "__main__":
@@ -72,4 +72,4 @@ if __name__ == "__main__":
         )
         rows.append(row)
         pd.DataFrame(rows).round(4).to_csv(RESULTS, index=False)
-    write_page(pd.DataFrame(rows))
+    show_tables(pd.DataFrame(rows))

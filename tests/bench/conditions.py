@@ -1,9 +1,9 @@
-"""What each threshold of the advice is worth, for docs/choosing.md.
+"""What each threshold of the advice is worth.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/conditions.py [--only REGEX]
 
 On the design that a condition names, it finds how often the advice rejects a true hypothesis, and
-how often it would without that condition. It stores both in conditions.csv, and rewrites the table.
+how often it would without that condition. It stores both in conditions.csv.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import sys
 from pathlib import Path
 
 import pandas as pd
-from page import write_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from placebo import conditions
@@ -34,22 +33,6 @@ def rejects(name, seed):
     return [test is not None and test.pvalue <= 0.05 for test in tests]
 
 
-def write_page(rates):
-    rows = [
-        [
-            f"`{name}`",
-            f"{each.threshold:g}",
-            each.check.__doc__.splitlines()[0].removesuffix("."),
-            each.design,
-            *(f"{100 * rate:.1f}" for rate in rates.loc[name, ["with", "without"]]),
-        ]
-        for name, each in Condition.ALL.items()
-        if each.threshold is not None
-    ]
-    header = ["Condition", "Threshold", "It holds if", "Design", "Rejects", "Without it"]
-    write_table("conditions", header, rows, "choosing.md")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", default="")
@@ -64,4 +47,3 @@ if __name__ == "__main__":
             table.loc[name] = [args.draws, *found]
             print(name, *found, flush=True)
             table.round(4).to_csv(RESULTS)
-    write_page(table)

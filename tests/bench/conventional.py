@@ -1,4 +1,4 @@
-"""Time the conventional estimators beside other packages, for docs/speed.md.
+"""Time the conventional estimators beside other packages.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/conventional.py [case ...]
 

@@ -1,4 +1,4 @@
-"""Time the default fit with its summary, for docs/speed.md.
+"""Time the default fit with its summary.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/default.py [fixest] [sweep]
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from effects import in_r
 from measure import seconds
-from page import write_table
+from page import show_table
 
 import ccvreg
 
@@ -60,7 +60,7 @@ def fixest():
         rows[-1] += [cell for each in ours for cell in (f"{each:.2f}", f"{each / theirs:.2f}")]
         print(*rows[-1], sep="\t", flush=True)
     header = ["Model", "fixest", "Clustered", "ratio", "Default and summary", "ratio"]
-    write_table("default", header, rows, "speed.md")
+    show_table("default", header, rows)
 
 
 FAMILIES = ["ols", "wls", "logit", "poisson", "iv", "clogit", "random_effects", "fgls", "events"]

@@ -1,4 +1,4 @@
-"""Time absorbed effects beside R's fixest and pyfixest, for docs/speed.md.
+"""Time absorbed effects beside R's fixest and pyfixest.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 python tests/bench/effects.py
 

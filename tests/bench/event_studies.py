@@ -1,4 +1,4 @@
-"""How often an event study's tests reject, and its speed beside its peers, for the docs.
+"""How often an event study's tests reject, and its speed beside its peers.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py [DRAWS [REGEX]]
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/event_studies.py speed

@@ -1,4 +1,4 @@
-"""Time "the table" beside statsmodels and pyfixest, for docs/speed.md.
+"""Time "the table" beside statsmodels and pyfixest.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/in_memory.py [case ...]
 

@@ -1,4 +1,4 @@
-"""Tests and errors of two-stage least squares against the truth, for docs/accuracy.md.
+"""Tests and errors of two-stage least squares against the truth.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/instrument_accuracy.py [JOBS]
 

@@ -1,4 +1,4 @@
-"""Design-based errors of logit and Poisson models against the truth, for docs/accuracy.md.
+"""Design-based errors of logit and Poisson models against the truth.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/likelihood_accuracy.py [JOBS]
 

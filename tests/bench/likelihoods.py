@@ -1,4 +1,4 @@
-"""Time logit and Poisson beside statsmodels, fixest and pyfixest, for docs/speed.md.
+"""Time logit and Poisson beside statsmodels, fixest and pyfixest.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 python tests/bench/likelihoods.py
 

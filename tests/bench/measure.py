@@ -42,7 +42,7 @@ def census(n_rows=None):
 
 
 def row(case, ours, rival, theirs, most, unit="s"):
-    """Print a line of a table in docs/speed.md. `most` is the target ratio, if there is one."""
+    """Print a line of a table. `most` is the target ratio, if there is one."""
     ratio = ours / theirs
     target = "" if most is None else f"{most:.2g}{'' if ratio <= most else ', MISSED'}"
     cells = [case, f"{ours:.3g} {unit}", f"{rival}: {theirs:.3g} {unit}", f"{ratio:.2g}", target]

@@ -1,8 +1,5 @@
-"""The tables of the manual, which the studies rewrite between its markers."""
+"""The tables that the studies print."""
 
-from pathlib import Path
-
-DOCS = Path(__file__).parents[2] / "docs"
 CALIBRATION = ["Within 5%", "Within 10%", "Range", "Mean coverage", "Lowest"]
 
 
@@ -13,8 +10,6 @@ def calibration(ratios, coverages):
     return [*counts, span, f"{coverages.mean():.3f}", f"{coverages.min():.3f}"]
 
 
-def write_table(name, header, rows, page="accuracy.md"):
-    page = DOCS / page
-    lines = "".join(f"| {' | '.join(line)} |\n" for line in [header, ["---"] * len(header), *rows])
-    head, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
-    page.write_text(head + mark + lines + rest[rest.index("<!-- end -->") :], encoding="utf-8")
+def show_table(name, header, rows):
+    lines = (f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *rows])
+    print(f"\n{name}\n", *lines, sep="\n")

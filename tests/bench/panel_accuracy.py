@@ -1,4 +1,4 @@
-"""How often tests reject true hypotheses in surveys, GLS and the rest, for docs/accuracy.md.
+"""How often tests reject true hypotheses in surveys, GLS and the rest.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/panel_accuracy.py [DRAWS [REGEX]]
 """

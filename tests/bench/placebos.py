@@ -1,8 +1,8 @@
-"""The placebo study of docs/accuracy.md.
+"""The placebo study.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/placebos.py [--only REGEX]
 
-It stores each design's rates in placebos.csv, and rewrites the page's tables.
+It stores each design's rates in placebos.csv.
 """
 
 import argparse
@@ -12,7 +12,6 @@ from pathlib import Path
 
 import joblib
 import pandas as pd
-from page import write_table
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from placebo import study
@@ -22,19 +21,6 @@ from placebo.shared import SHARED
 RESULTS = Path(__file__).with_suffix(".csv")
 FIRST_SEED = 10_000
 """The advice was tuned on seeds below 1,000."""
-
-
-def write_page(table):
-    columns = {"design": "Design", "usual": "Usual", "warned": "warns", "advice": "Advice"}
-    columns |= {"method": "by", "power": "power"}
-    rivals = {"CR2": "CR2", "CR2 power": "power", "wild": "Wild", "wild power": "power"}
-    for name, designs, shown in (
-        ("placebos", DESIGNS, columns | rivals),
-        ("shared", SHARED, columns),
-    ):
-        cells = table.loc[table.design.isin(designs), list(shown)]
-        cells = cells.map(lambda v: v if isinstance(v, str) else f"{100 * v:.1f}")
-        write_table(name, list(shown.values()), cells.replace("nan", "–").to_numpy())
 
 
 if __name__ == "__main__":
@@ -54,4 +40,3 @@ if __name__ == "__main__":
         rows[row["design"]] = row
         table = pd.DataFrame([rows[title] for title in DESIGNS | SHARED if title in rows])
         table.round(4).to_csv(RESULTS, index=False)
-    write_page(pd.read_csv(RESULTS))

@@ -1,4 +1,4 @@
-"""How often the advised test finds the effect that ccvreg.power gives 80%, for docs/power.md.
+"""How often the advised test finds the effect that ccvreg.power gives 80%.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/power_accuracy.py [STUDIES [REGEX]]
 """

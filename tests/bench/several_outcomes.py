@@ -1,8 +1,7 @@
-"""The level and power of adjusted p-values, for docs/several-outcomes.md.
+"""The level and power of adjusted p-values.
 
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/several_outcomes.py [--only REGEX]
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/several_outcomes.py [--only REGEX]
 
-It prints the rows of that page's table.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The time and memory of a redrawn test with its interval, for docs/speed.md.
+"""The time and memory of a redrawn test with its interval.
 
 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python tests/bench/shared.py
 """
@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from page import write_table
+from page import show_table
 
 import ccvreg
 
@@ -69,4 +69,4 @@ if __name__ == "__main__":
         rows.append([title, f"{least:.2f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"])
         tracemalloc.stop()
         print(*rows[-1], flush=True)
-    write_table("shared", ["Design", "Seconds", "Added MB"], rows, "speed.md")
+    show_table("shared", ["Design", "Seconds", "Added MB"], rows)

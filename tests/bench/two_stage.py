@@ -1,4 +1,4 @@
-"""Time two-stage least squares beside fixest and pyfixest, for docs/speed.md.
+"""Time two-stage least squares beside fixest and pyfixest.
 
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 python tests/bench/two_stage.py
 

@@ -1,6 +1,6 @@
 """``compare_levels``, against the test written plainly with dummies.
 
-Run this file as a script for the rejection rates in ``docs/when-to-cluster.md``.
+Run this file as a script for the rejection rates.
 """
 
 import itertools

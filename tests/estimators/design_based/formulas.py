@@ -1,4 +1,4 @@
-"""CCV-BC as docs/formulas.md writes it, one cluster at a time, for one coefficient.
+"""CCV-BC as docs/methods.md writes it, one cluster at a time, for one coefficient.
 
 `units` has a row for each assignment unit: its influence s, cluster g, arm w and weight o.
 """
