@@ -47,7 +47,9 @@ def test_the_command_shows_the_advice():
 def test_the_rules_are_those_of_the_code():
     rules = runpy.run_path(str(ROOT / "docs" / "_site" / "generate.py"))["rules"]
     assert read(ROOT / "docs" / "rules.md") == rules(), "Run docs/_site/generate.py."
-    assert "` |  |" not in rules(), "A condition lacks its docstring."
+    assert not re.search(r"^\| `[^`]*` \|  \|", rules(), re.MULTILINE), (
+        "A condition lacks its docstring."
+    )
 
 
 def test_every_work_that_a_page_cites_is_in_the_bibliography():

@@ -65,7 +65,7 @@ def rules() -> str:
             if name in rates.index
             else "",
         ]
-        for name, each in sorted((used | Condition.ALL).items(), key=lambda item: item[0].lower())
+        for name, each in (used | Condition.ALL).items()
     ]
     return f"""# The rules of the advice
 
