@@ -133,10 +133,13 @@ def balance(
     columns += [(f"{name} less {names[0]}", each) for name in names[1:] for each in _COMPARED]
     top, header = map(list, zip(*columns, ("", "N"), strict=True))
     shown = entries(list(views.values()), None, {})
+    dummies = {
+        f"{given['treatment']}[T.{level}]": name for level, name in zip(plain, names, strict=True)
+    }
     notes = [
         _METHOD
         + " Differences are within the absorbed effects." * bool(given.get("fixed_effects")),
-        *Legend(views, None, text, ["pvalue"]).footnotes(shown, None, (), {}),
+        *Legend(views, None, {**dummies, **text}, ["pvalue"]).footnotes(shown, None, (), {}),
     ]
     index, *levels = ([str(marked.reveal(x)) for x in each] for each in (numbers, top, header))
     return Table(

@@ -1,8 +1,11 @@
 """What stands under a table's estimates, and the table in Word."""
 
+import re
+
 import docx
 import numpy as np
 import pytest
+import samples
 import statsmodels.formula.api as smf
 from samples import study
 
@@ -122,3 +125,19 @@ def test_word_does_not_overwrite_a_file_of_another_kind(drawn, tmp_path):
     with pytest.raises(ccvreg.InputError, match="such as 'table.docx'"):
         ccvreg.table([drawn]).to_docx(path)
     assert path.read_text() == "y\n1\n"
+
+
+def test_the_notes_use_the_readers_labels_and_tell_only_of_what_is_shown():
+    farms = samples.causal("social_insure")
+    fits = [
+        ccvreg.ols(f"{y} ~ default + age | village", farms, groups="address", treatment="default")
+        for y in ("takeup_survey", "literacy")
+    ]
+    labels = {"default": "Opt out", "village": "district", "age": "Years"}
+    more = {"control_mean": True, "adjusted": {"n_draws": 99}}
+    text = " ".join(ccvreg.table([m.fit() for m in fits], None, "default", labels, **more).notes)
+    assert "Inference on Opt out" in text and "Opt out at 0" in text and "by district" in text
+    assert not {"default", "village", "age", "address"} & set(re.findall(r"\w+", text))
+    assert len(text.split()) < 110
+    balance = ccvreg.balance("age", "default", farms, groups="address", fixed_effects="village")
+    assert "Inference on default = 1 " in " ".join(balance.notes)

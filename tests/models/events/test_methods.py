@@ -278,3 +278,17 @@ def test_a_stack_has_no_test_of_effects_whose_scores_miss_their_noise():
         return ccvreg.stack({y: study(data, f"{y} ~ 1").fit() for y in "yz"}).pvalues["y:att"]
 
     assert np.isnan(stacked(1)) and stacked(6) < 0.05
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("how", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize(("n", "each"), [(50, 1), (900, 100)])
+def test_long_panels_with_gaps_keep_their_level(how, n, each):
+    missed, cohorts = [], dict.fromkeys(range(10, 38, 1 if each == 1 else 4), each)
+    for seed in range(200):
+        data = panel(seed, n=n, periods=40, cohorts=cohorts, keep=0.9).eval("y = y - effect")
+        fit = study(data, "y ~ 1", **how).fit()
+        outside = (fit.conf_band().prod(axis=1) > 0).any()
+        missed.append([fit.att.pvalue <= 0.05, outside, fit.pretrend_test().pvalue <= 0.05])
+    print(how, n, fit.cov_type, np.mean(missed, axis=0))
+    assert np.mean(missed, axis=0).max() <= 0.085

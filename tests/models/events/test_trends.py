@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from models.events.designs import METHODS, panel, study
+from models.events.designs import METHODS, drawn, panel, study
 from numpy.testing import assert_allclose
 from pytest import approx
 
@@ -79,3 +79,18 @@ def test_an_effect_that_is_not_significant_breaks_down_at_once():
 def test_refusals(more, given, message):
     with pytest.raises(ccvreg.InputError, match=message):
         study(panel(), **more).fit().trend_sensitivity(**given)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    "title", ["States: six cohorts of one", "States: cohorts of 1, 13, 4, 2 and 1"]
+)
+@pytest.mark.parametrize("method", ["sun-abraham", "imputation"])
+def test_the_intervals_hold_a_placebos_effect(title, method):
+    missed = []
+    for seed in range(200):
+        fit = drawn(title, seed, method=method)[0].fit()
+        both = fit.trend_sensitivity([0, 0.1]), fit.trend_sensitivity([0, 0.002], "smoothness")
+        missed.append([low > 0 or high < 0 for each in both for low, high in each.to_numpy()])
+    print(title, method, np.mean(missed, axis=0))
+    assert np.mean(missed, axis=0).max() <= 0.085
