@@ -114,6 +114,8 @@ class Method:
     """Options with a value per row. They arrive aligned with the fit, as [N] or [N, columns]."""
     required: tuple[str, ...] = ()
     """Options that have no default."""
+    ours: bool = False
+    """Whether no paper describes it, so that a methods paragraph cites our own note."""
     trusted: Trust = field(default_factory=Trust, compare=False)
 
     def where(self: _Method, *when: Condition, **how: Any) -> _Method:

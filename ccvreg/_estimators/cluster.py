@@ -144,6 +144,7 @@ def many_clusters(facts: Facts, least: int) -> bool:
     "it involves a cluster's own effect, which rests on that cluster alone", "One state's own dummy"
 )
 def shared_by_clusters(facts: Facts) -> bool:
+    """The hypothesis involves no one cluster's own effect."""
     return not facts.involves_own_effect
 
 

@@ -73,6 +73,7 @@ def _two_members(sums: Sums, name: str) -> None:
 
 @condition("", "A law, clustered both ways")
 def pairs_of_members(facts: Facts) -> bool:
+    """The two cluster variables are the members of pairs."""
     sizes = facts.sums.cluster_counts.values()  # If they differ much, so do the members.
     return 2 * min(sizes) > max(sizes) and look_like_pairs(facts.sums.score_rows.groups)
 

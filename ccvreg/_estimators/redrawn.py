@@ -120,11 +120,13 @@ def has_shares(sums: Sums, name: str) -> None:
 
 @condition("", "A treatment set by year")
 def unshared(facts: Facts) -> bool:
+    """The regressor is no series, map or sum of shocks that clusters share."""
     return not facts.assignment.is_shared
 
 
 @condition("", "A treatment set by year")
 def of_shocks(facts: Facts) -> bool:
+    """It is a sum of shocks, and nothing else."""
     return facts.assignment.kind == "shocks" and not facts.assignment.otherwise
 
 
@@ -139,6 +141,7 @@ REDRAWN = Estimator(
         "the spread of the estimate over redraws of the regressor from its own dependence",
         "",
     ),
+    ours=True,
 )
 SHIFT_SHARE = Estimator(
     "shift-share",

@@ -33,6 +33,8 @@ class Condition:
     """A sentence more, which a paper would not need."""
     warnings: Callable[[Facts], tuple[Note, ...]] | None = None
     opposite_of: Condition | None = None
+    meaning: str = ""
+    """When it holds, in a sentence for the manual."""
 
     ALL: ClassVar[dict[str, Condition]] = {}
     """Those that have a design, by name, for the manual and the tests."""
@@ -51,8 +53,13 @@ class Condition:
 
 
 def condition(clause: str, design: str, **more: Any) -> Callable[[Callable[..., Any]], Condition]:
-    """Make a `Condition` of a function, with its name."""
-    return lambda check: Condition(check.__name__, check, clause, design, **more)
+    """Make a `Condition` of a function, with its name and the first line of its docstring."""
+
+    def made(check: Callable[..., Any]) -> Condition:
+        meaning = (check.__doc__ or "").partition("\n")[0]
+        return Condition(check.__name__, check, clause, design, meaning=meaning, **more)
+
+    return made
 
 
 @dataclass(frozen=True)
@@ -78,12 +85,14 @@ class Trust:
 
 def all_of(name: str, *parts: Condition) -> Condition:
     """Return the condition that several hold, for its opposite."""
-    return Condition(name, lambda facts: facts.meets(*parts), "", "")
+    meaning = f"All of these hold: {', '.join(f'`{each.name}`' for each in parts)}."
+    return Condition(name, lambda facts: facts.meets(*parts), "", "", meaning=meaning)
 
 
 def runs(name: str, clause: str = "", design: str = "") -> Condition:
     """Return the condition that an estimator can be computed."""
-    return Condition(f"{name} runs", lambda facts: facts.runs(name), clause, design)
+    meaning = "That error can be computed."
+    return Condition(f"{name} runs", lambda f: f.runs(name), clause, design, meaning=meaning)
 
 
 TOLERABLE_RATE = 0.06
@@ -97,21 +106,25 @@ FEW = "the estimate rests on {carriers}"
 
 @condition("the fit leaves no residual", "An exact fit")
 def has_residual(facts: Facts) -> bool:
+    """The fit leaves a residual."""
     return not facts.sums.fits_exactly
 
 
 @condition("{bias}", "Logit: three rows for each effect")
 def unbiased(facts: Facts) -> bool:
+    """The estimate has no known bias that would spoil a test."""
     return not facts.analysis.is_biased(facts.matrix)
 
 
 @condition("", "Skewed counts, 20 of 600 people")
 def clustered(facts: Facts) -> bool:
+    """There are clusters."""
     return bool(facts.sums.cluster_counts)
 
 
 @condition("", "A law, clustered both ways")
 def one_way(facts: Facts) -> bool:
+    """There is one cluster variable."""
     return len(facts.sums.cluster_counts) == 1
 
 
@@ -122,6 +135,7 @@ def several_units(name: str, noun: str) -> Condition:
         lambda facts: not facts.matrix[:, list(facts.estimate(name).on_one_unit)].any(),
         f"the estimate rests on one {noun} or two",
         "One treated person of 600",
+        meaning="No one or two rows, clusters or members decide the error.",
     )
 
 
@@ -143,7 +157,7 @@ def arms_symmetric(facts: Facts, most: float) -> bool:
 
 @condition(FEW + " with skewed outcomes", "35 of 166 villages, skewed outcome", threshold=MOST_SKEW)
 def clusters_symmetric(facts: Facts, most: float) -> bool:
-    """Its skewness over the clusters' means is at most this."""
+    """The estimate's skewness over the clusters' means is at most this."""
     return facts.skew_of_clusters <= most
 
 

@@ -155,11 +155,13 @@ def _at_most_one_way(sums: Sums, name: str) -> None:
 
 @condition("", "A cutoff in a score")
 def dealt(facts: Facts) -> bool:
+    """No cutoff set the regressor."""
     return not facts.assignment.by_rule
 
 
 @condition("it was not set for whole clusters", "A control in 10 states")
 def clusters_assigned(facts: Facts) -> bool:
+    """The regressor, or its path, was dealt to whole clusters."""
     return facts.meets(trust.one_way, dealt) and facts.scheme is not None
 
 

@@ -117,6 +117,7 @@ def akm0(sums: Sums, hypothesis: Hypothesis) -> ClusterTest:
 
 @condition("", "5 of 10 states")
 def redrawable(facts: Facts) -> bool:
+    """The regressor's dependence can be fitted and drawn again."""
     return facts.assignment.redraw is not None
 
 
@@ -140,6 +141,7 @@ REDRAW = Test(
     in_place_of=(RestsOn.DISTANCE, RestsOn.CLUSTERS),
     call="diagnose().test",
     trusted=Trust((redrawable,), options=lambda facts: {"assignment": facts.assignment}),
+    ours=True,
 )
 AKM0 = Test(
     "akm0", akm0, needs=(residual_left, needs.rows, needs.row_scores, needs.regressors, has_shares)

@@ -118,6 +118,30 @@ def get_robustcov_results(results: Any, cov_type: str | None = None, **options: 
         becomes a GLM, whose ``fittedvalues`` are means, and which has no ``prsquared`` or ``llr``.
         A MixedLM or GEE keeps its fitted covariance, and its groups are the default clusters.
 
+    Notes
+    -----
+    A ``Logit``, ``Probit`` or ``Poisson`` becomes a GLM, whose ``fittedvalues`` are means. A
+    ``NegativeBinomial`` keeps ``alpha``, which refits hold fixed. A mixed model's ``"nonrobust"``
+    error is that of GLS at the fitted variances.
+
+    Of pyfixest it takes ``feols``, ``fepois`` and ``feglm``; of linearmodels ``PanelOLS``,
+    ``PooledOLS``, ``AbsorbingLS``, ``IV2SLS``, ``IVLIML``, two-step ``IVGMM``, ``RandomEffects``
+    and ``FirstDifferenceOLS``. With ``"cluster"``, a clustered fit keeps its own factor. A logit is
+    not bias-corrected.
+
+    Other models are served through their scores. Predictions and the log-likelihood stay with the
+    original fit.
+
+    - ``"cluster"`` has the factor G/(G-1), as R's ``vcovCL`` has; for Cox it has none.
+    - CR2 is our extension: each score is split into a size, and a direction with the leverage of
+      its row's regressors.
+    - CR3 and the pairs bootstrap refit, unless the model's class could not be saved.
+    - The wild bootstrap is that of the scores. CCV-BC needs arms and no cluster dummies, and is not
+      for Cox. What needs each row's residual is refused.
+    - A quantile's errors are those of Parente and Santos Silva (2016), with a uniform kernel and
+      Hall and Sheather's bandwidth.
+    - A separated coefficient has no test. Nothing corrects the bias of a dummy for every few rows.
+
     Examples
     --------
     >>> fit = smf.ols("y ~ w + x", data).fit()  # doctest: +SKIP

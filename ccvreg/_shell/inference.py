@@ -354,6 +354,12 @@ class InferenceMixin(LikelihoodModelResults):
         -------
         LevelComparison
             It prints as a table, and has ``table``, ``notes``, ``as_html()`` and ``as_latex()``.
+
+        Notes
+        -----
+        P-values come from 999 wild bootstrap draws. For a lazy fit, or beyond 250,000 fine
+        clusters, they come from the normal distribution, which rejects too often beside cluster
+        effects.
         """
         return LevelComparison._of(self._inference, self._public.model, levels, term, alpha)
 
@@ -386,13 +392,18 @@ class InferenceMixin(LikelihoodModelResults):
             As for `t_test`: ``"w"``, ``"w = 0.3"`` or ``"a - b = 0"``. Or as for `f_test`, to
             test several restrictions at once.
         **options
-            ``n_boot``, ``rng``, ``weights``, ``restricted`` and ``alternative``. See
-            ``docs/toolbox.md``.
+            ``n_boot`` (9,999), ``rng`` and ``alternative``; ``weights``, ``"rademacher"`` or for
+            under 12 clusters ``"webb"``; and ``restricted`` (True), to impose the hypothesis.
 
         Returns
         -------
         ClusterTest or JointTest
             The test, with ``pvalue`` and ``conf_int()``.
+
+        Notes
+        -----
+        The sample and its ties count as extreme. If there are at most ``n_boot`` patterns of
+        weights, each is used once; tools that leave out the two that tie report 2/2^G less.
         """
         return self._test(WILD, hypothesis, options)
 
@@ -404,14 +415,27 @@ class InferenceMixin(LikelihoodModelResults):
         hypothesis : str or array_like
             As for `t_test`. Conley-Taber and Ferman-Pinto also test several at once.
         method : {"percentile-t", "ibragimov-mueller", "donald-lang", "conley-taber"}
-            Or ``"ferman-pinto"``, ``"minimum-distance"`` or ``"akm0"``. See ``docs/toolbox.md``.
+            Or ``"ferman-pinto"``, ``"minimum-distance"`` or ``"akm0"``.
         **options
-            The method's options, ``alternative``, and ``groups`` or ``time`` if the fit lacks them.
+            ``alternative``, and ``groups`` or ``time`` if the fit lacks them. Tests by draws take
+            ``n_boot`` and ``rng``. Conley-Taber and Ferman-Pinto take ``own_spread``, which lets
+            the treated keep their own noise, and the latter ``sizes``: the people behind each row.
+            Minimum distance takes ``scale`` (True), which allows for cluster shocks.
 
         Returns
         -------
         ClusterTest or JointTest
             The test, with ``pvalue`` and ``conf_int()``.
+
+        Notes
+        -----
+        Ibragimov-Müller tests the mean of the clusters' own estimates, on t(G-1). Donald-Lang
+        regresses the clusters' effects on the L cluster-level regressors, on t(G-L), and minimum
+        distance weights those by their precision. These three report their own estimate.
+
+        Conley-Taber and Ferman-Pinto need one policy value for each cluster and period, and use the
+        controls that are seen in every period of the treated. Their joint test, which sums the
+        standardised squares, is our extension.
         """
         return self._test(registry.cluster_test(method), hypothesis, options)
 
@@ -426,13 +450,20 @@ class InferenceMixin(LikelihoodModelResults):
         hypothesis : str or array_like
             As for `t_test`, or for `f_test` to test several restrictions at once.
         **options
-            ``n_draws``, ``rng``, ``studentize`` and ``alternative``, and design arguments if the
-            fit lacks them. See ``docs/toolbox.md``.
+            ``n_draws`` (9,999), ``rng`` and ``alternative``, and design arguments if the fit lacks
+            them. ``studentize="units"`` takes the statistic's error by unit, and not by cluster.
 
         Returns
         -------
         ClusterTest or JointTest
             The test, with ``pvalue`` and, for one restriction, ``conf_int()``.
+
+        Notes
+        -----
+        Each draw refits, and gives the CR0 t or Wald statistic (MacKinnon and Webb, 2020). Without
+        ``assignment_strata``, a factor of the model that holds whole units, mostly of several arms,
+        is taken for the strata. If all those assignments were equally likely, the test is exact for
+        a constant effect, and holds for the average effect in large samples.
         """
         return self._test(RANDOMIZATION, hypothesis, options)
 

@@ -65,8 +65,8 @@ sampling_strata : str or array_like, optional
 subpopulation : str or array_like, optional
     True for the rows to fit. The others stay in the survey's design.
 cluster_fraction : float, optional
-    q, the share of the population's clusters that are in the sample. Assumed to be 1, with
-    a warning where it matters. Alias ``qk``.
+    q, the share of the population's clusters that are in the sample. Without it the advice is
+    a cluster error, and a named design-based one assumes 1. Alias ``qk``.
 population_clusters : int, str or array_like, optional
     The number of clusters in the population, in place of q; or a variable that gives it for
     each row's sampling stratum.

@@ -80,7 +80,13 @@ def adjust_pvalues(
     Romano-Wolf uses one set of draws, matched across fits by the clusters' labels, or by the
     data's index where there are no clusters. ``pvalue`` is then that of the single test by those
     draws, unless the fit's is advised or design-based. Where no draws suit a fit, it counts in
-    full as in Holm's method, with a warning. See ``docs/several-outcomes.md``.
+    full as in Holm's method, with a warning.
+
+    No draws suit a test from few treated clusters, several cluster variables, survey, spatial or
+    serial errors, a fit without its data, or another package's. Fits whose clusters have different
+    names get separate draws. For instruments, GLS, event studies and over 5,000 clusters, the draws
+    only measure how the advised tests move together. ``adjusted`` is never below ``pvalue``, nor
+    above Holm's. A term without a test gets NaN, and does not count.
 
     Examples
     --------

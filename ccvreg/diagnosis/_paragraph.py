@@ -19,6 +19,7 @@ _SAMPLING_BASED = (
     "Abadie, A., S. Athey, G. W. Imbens and J. M. Wooldridge (2020). Sampling-Based versus "
     "Design-Based Uncertainty in Regression Analysis. Econometrica 88(1), 265-296."
 )
+_OUR_NOTE = f"The ccvreg developers (2027). Methods of ccvreg, version {__version__}."
 _CAMERON = (
     "Cameron, A. C., J. B. Gelbach and D. L. Miller (2011). Robust Inference With Multiway "
     "Clustering. Journal of Business & Economic Statistics 29(2), 238-249."
@@ -57,8 +58,10 @@ def methods(plan: Plan, term: str, test: Any) -> tuple[str, list[str]]:
         text += (
             f" Tests and intervals for {term} use the t distribution with {df} degrees of freedom."
         )
-    references = list(filter(None, dict.fromkeys(references)))
-    return f"{text} We computed them with ccvreg {__version__}.", references
+    ours = entry.ours or getattr(test and advice.entry_of(test), "ours", False)
+    text += f" We computed them with ccvreg {__version__}"
+    text += ", whose own methods are described by the ccvreg developers (2027)." if ours else "."
+    return text, list(filter(None, dict.fromkeys([*references, _OUR_NOTE * ours])))
 
 
 def verdict(plan: Plan, hypothesis: Hypothesis, test: Any) -> str:

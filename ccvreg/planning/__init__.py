@@ -158,6 +158,13 @@ def power(
     Power
         With ``effect``, ``power`` and ``power_at()``. It prints the verdict.
 
+    Notes
+    -----
+    A plan's power comes from the advised test on up to 200 normal samples, each of which gives a
+    whole noncentral t curve. A pilot's comes from its advised error, or from the interval of its
+    test by draws. A GLM's effect is a coefficient. A pilot with weak instruments is refused: give
+    its ``reduced_form()``. One with multi-way clusters cannot be scaled.
+
     Examples
     --------
     >>> round(ccvreg.power(n_clusters=36, cluster_size=25, icc=0.1).effect, 2)

@@ -180,6 +180,12 @@ def resample(
         With ``params``, ``bse``, ``pvalues``, ``conf_int()``, ``summary()``, ``draws`` and
         ``n_failed``. `ccvreg.table` takes it as it takes a fit.
 
+    Notes
+    -----
+    The jackknife has the factor (G-1)/G, and the bootstrap G/(G-1). Tests use t(G-1), at the
+    clusters that are given: there is no advice. An estimate has no error if it fails in any draw of
+    the jackknife, or in over a tenth of a bootstrap's. ``n_failed`` and ``failures`` tell of those.
+
     Examples
     --------
     >>> ccvreg.resample(lambda d: d.y.median(), data, "bootstrap", groups="state")  # doctest: +SKIP

@@ -57,6 +57,11 @@ def variances(
 
     Doses, complete assignment, probabilities that vary by block and block fixed effects have no
     formula here, and raise ``NotApplicableError``.
+
+    Full enumeration contradicts the 2017 paper in two places. In its notation, the first sum of
+    Proposition 1(i) should end with -4 P_U σ² (ε(1) + ε(0))². With h = κ₁₁, and m the mean of ε in
+    a unit's cluster, the first summand of Proposition 2(i) should be [κ₁₂ (ε(1) - m(1))² + κ₂₁
+    (ε(0) - m(0))² + (h - 3κ₂₂) (m(1) - m(0))² - P_U κ₂₂ (ε(1) - ε(0))²] / h².
     """
     frame = checked_frame(population, design, fixed_effects)
     absorbed = _checks.absorbed_level(fixed_effects)

@@ -100,6 +100,11 @@ def table(
     ``n/a``, and the notes say why. Intervals, p-values and joint tests start from the errors that
     the stars follow, or else the first.
 
+    A fit of pyfixest or linearmodels keeps its own errors and p-values. Stars on a bootstrap error
+    are not those of a bootstrap test. In LaTeX, Greek letters and common accents compile with
+    pdflatex, other scripts need XeLaTeX or LuaLaTeX, and over about six columns need narrow
+    margins.
+
     Examples
     --------
     >>> print(ccvreg.table([ols, fe], ["robust", "cluster", "CCV"], keep="w"))  # doctest: +SKIP

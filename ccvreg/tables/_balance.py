@@ -77,6 +77,8 @@ def balance(
     With `assignment_strata`, differences are taken within them. The joint test is the first step
     of `adjust_pvalues`, so it holds with more traits than clusters, where an F test does not.
 
+    That test is best at finding one large imbalance, and may miss many small ones.
+
     Examples
     --------
     >>> print(ccvreg.balance(["age", "male"], "w", data, groups="village"))  # doctest: +SKIP

@@ -107,4 +107,5 @@ CCV_BC = Estimator(
         "splitting (CCV-BC, an extension made in ccvreg)",
         AAIW_REFERENCE,
     ),
+    ours=True,
 )

@@ -41,16 +41,19 @@ def no_premise(facts: Facts) -> bool:
 
 @condition(UNCOVERED, "Two measures of people")
 def has_treatment(facts: Facts) -> bool:
+    """The model has a treatment."""
     return bool(facts.sums.covered)
 
 
 @condition(_ONLY_TREATMENT, "A control in 10 states")
 def about_treatment(facts: Facts) -> bool:
+    """The hypothesis is not about a control."""
     return not facts.is_control
 
 
 @condition("{assigned} was assigned to whole clusters", "80 of 166 villages")
 def varies_within(facts: Facts) -> bool:
+    """The treatment varies within clusters."""
     sums = facts.sums
     if not sums.dose:
         return not is_pure(sums.arm_counts)
@@ -73,6 +76,7 @@ def not_paired(facts: Facts, most: int) -> bool:
 
 @condition(POLICY_PANEL, "Seven treated states", remark="Design-based errors would be too small.")
 def no_policy(facts: Facts) -> bool:
+    """The clusters do not adopt it for good, and more than a few switch."""
     return not facts.is_policy
 
 
@@ -95,11 +99,13 @@ def _no_doubt(kind: str, design: str) -> Condition:
         design,
         remark="Design-based errors could be too small.",
         warnings=_unsettled,
+        meaning=f"The checks do not find that {_DOUBTS[kind].format(assigned='the treatment')}.",
     )
 
 
 @condition("{fell_back_because}", "Doses with a curved response")
 def linear_in_dose(facts: Facts) -> bool:
+    """Responses to a dose look straight."""
     return not (facts.sums.dose and facts.estimate("CCV-BC").fell_back)
 
 
@@ -108,6 +114,7 @@ def linear_in_dose(facts: Facts) -> bool:
     "People treated in one village of 20",
 )
 def enough_mixed(facts: Facts) -> bool:
+    """Enough clusters have every arm."""
     return not facts.estimate("CCV-BC").fell_back
 
 
@@ -126,6 +133,7 @@ def many_sampled(facts: Facts, least: float) -> bool:
     "no cluster has two units in each arm", "Two people in each village, with village effects"
 )
 def two_in_each_arm(facts: Facts) -> bool:
+    """Some cluster has two units in each arm, where the formula needs that."""
     sums = facts.sums
     needed = facts.estimate("CCV-BC").use_t and not sums.dose and sums.blocks is None
     return not needed or bool(sums.cells.tally.with_each_arm(2).any())
@@ -148,6 +156,7 @@ def not_shrunk(facts: Facts, least: float) -> bool:
 
 @condition(_ONLY_TREATMENT, "A treatment and a control at once")
 def only_treatment(facts: Facts) -> bool:
+    """A joint hypothesis is about the treatment alone."""
     matrix = facts.matrix
     own = matrix[:, list(facts.sums.covered)]
     return len(matrix) == 1 or np.count_nonzero(matrix) == np.count_nonzero(own)
@@ -169,6 +178,7 @@ def few_arms(facts: Facts, most: int) -> bool:
     remark="The cluster error holds whatever their share q of the population is.",
 )
 def q_given(facts: Facts) -> bool:
+    """The user gave q."""
     return facts.analysis.sampling.q_given
 
 

@@ -71,6 +71,7 @@ def _up_to_two_ways(sums: Sums, name: str) -> None:
 
 @condition("", "5 of 10 states")
 def clusters_sampled(facts: Facts) -> bool:
+    """The first objection to a design-based error is that few of the clusters were sampled."""
     return facts.objection is many_sampled
 
 

@@ -220,6 +220,12 @@ def clogit(
     -------
     ConditionalLogit
         The model. Its ``fit(cov_type=...)`` gives results like those of `logit`.
+
+    Notes
+    -----
+    CR1's factor is G/(G-1), and ``"robust"`` takes each unit as a cluster, as in Stata. It has CR2,
+    CR3, the pairs bootstrap and the score bootstrap. Without a score for each row, it has no
+    design-based errors, randomisation, or errors over space or time.
     """
     left_out = ["Intercept", *([drop_cols] if isinstance(drop_cols, str) else drop_cols or ())]
     given = {**design, "weights": weights, "offset": offset}

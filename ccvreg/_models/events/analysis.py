@@ -40,11 +40,13 @@ class EventFacts(Facts):
 
 @condition("some effects rest on cohorts of one or two clusters", "States: five cohorts of two")
 def no_small_cohort(facts: EventFacts) -> bool:
+    """No cohort has only one cluster or two."""
     return not facts.analysis.cohort_clusters.rare.any() and facts.meets(no_lone_cohort)
 
 
 @condition(no_small_cohort.clause, "States: six cohorts of one, before treatment")
 def no_lone_cohort(facts: EventFacts) -> bool:
+    """No cluster is alone in its cohort."""
     return not facts.analysis.cohort_clusters.lone.any()
 
 
@@ -87,11 +89,13 @@ def cohorts_not_small(facts: EventFacts, least: float) -> bool:
 
 @condition("", "States: five cohorts of two, before treatment")
 def no_pair(facts: EventFacts) -> bool:
+    """No cluster shares its cohort's mean with at most one other."""
     return not facts.analysis.cohort_clusters.rare.any()
 
 
 @condition("", "States: five cohorts of two")
 def pooled_serves(facts: EventFacts) -> bool:
+    """CR1 is not trusted, and each of several restrictions has a pooled error."""
     if facts.meets(*FOR_CR1) or len(facts.matrix) == 1:
         return False
     return not facts.estimate(POOLED.name).is_zero(facts.matrix).any()

@@ -76,6 +76,24 @@ def event_study(
     EventStudy
         The model, ready to `fit`.
 
+    Notes
+    -----
+    A date between two periods counts as the later one, with a note; a pandas ``Period`` holds the
+    dates within it. Beside missing dates, 0 is a date if it lies within a panel's length of the
+    first period. Where it is ambiguous it is refused, as is a negative one such as -99. Time since
+    treatment is in the units of `time` if those are whole numbers, and else in its steps. Trends
+    for the units need two bases, as in ``[-2, -1]``.
+
+    Callaway-Sant'Anna compares the units that are seen in both the period and the base, by their
+    mean outcomes, and their weights and covariates in the base. Effects before treatment are from
+    the base too. A propensity of 0.999 counts as no overlap. Imputation fits the rows up to the
+    base, and its earlier effects are those of a regression on these alone.
+
+    Those two take one cluster variable that holds whole units, and the errors ``"cluster"``,
+    ``"CR0"``, ``"CR1"``, ``"CR2-pooled"``, ``"CR3"`` and ``"wild-bootstrap"``. The two regressions
+    take every error and test of least squares, if a dummy for each cohort and period fits in
+    memory. Periods are refused as Sun-Abraham's clusters, unless an error is named.
+
     Examples
     --------
     >>> panel = {"unit": "state", "time": "year", "first_treated": "adopted"}

@@ -221,6 +221,7 @@ POOLED = Estimator(
         "others of their size",
         CR2.citation[1],
     ),
+    ours=True,
 )
 
 

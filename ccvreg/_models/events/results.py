@@ -185,6 +185,14 @@ class EventStudyResults(PlainResults):
         DataFrame
             ``lower`` and ``upper`` by bound. Its ``breakdown`` is the least bound at which the
             interval holds zero, and ``plot()`` draws it.
+
+        Notes
+        -----
+        Relative bounds give the union of the intervals for each change that may be the largest,
+        which is close to the authors' hybrid interval. Smoothness gives their fixed-length
+        interval, on as many of the nearest leads as the degrees of freedom allow, and at most 20.
+        An imputed effect is first made relative to the base, so a bound of 0 need not give its own
+        interval.
         """
         restriction = options.choice("relative", "smoothness")("restriction", restriction)
         alpha, names = options.significance("alpha", alpha), self._inference.fit.names

@@ -52,6 +52,26 @@ def glm(
     -------
     CausalClusterGLM
         The model, ready to `fit`.
+
+    Notes
+    -----
+    Sandwiches have the factors of least squares and the observed information, as in statsmodels and
+    Stata; R's expected one differs for a probit. ``"HC1"`` has no factor unless effects are
+    absorbed. CR2 is clubSandwich's, except that cluster effects are partialled out first, since its
+    pseudo-inverse loses variance. CR3 and the pairs bootstrap refit the model. The wild bootstrap
+    is that of the scores (Kline and Santos, 2012); it and the tests that reassign fit the model
+    once under the hypothesis. A saved test keeps its 95% interval, and approximates others. CCV,
+    CA, HC2, HC3, doses and the other tests for few clusters are refused.
+
+    The bias correction of a binary model takes a unit's outcomes to be independent given its
+    effect. Effects, fitted values and errors are those at the corrected slopes, and refits hold it
+    fixed. As it overshoots with few rows, it takes at most a third of the slopes, or 1/T up to a
+    half. A coefficient has no test at that limit, with under 4.5 rows for each effect, or if the
+    bias that is left may pass half a standard error. Its forms for weights, trends and shares are
+    our own.
+
+    After separation, N, G and ``results.model`` are those of the remaining rows. ``freq_weights``
+    repeat the rows. A family whose ``variance`` is replaced is fitted as a quasi-likelihood.
     """
     own: dict[str, Any] = {
         "family": family,

@@ -274,8 +274,8 @@ class CausalClusterGLM(IteratedModel, GLM):
             As in statsmodels. Only the classical covariance depends on it.
         cov_type : str, optional
             ``"auto"`` for the error and the tests that `diagnose` advises. Or ``"robust"``,
-            ``"cluster"``, ``"CR2"``, ``"CR3"``, ``"CCV-BC"`` or another from ``docs/glm.md``. The
-            default is ``"cluster"`` if there are groups, else ``"nonrobust"``.
+            ``"cluster"``, ``"CR2"``, ``"CR3"``, ``"CCV-BC"`` or another from ``docs/api.md``. The
+            default is the advice, unless the class was told nothing of its design.
         cov_kwds : dict, optional
             The estimator's options, and design arguments, which override the model's.
         use_t : bool, optional

@@ -218,6 +218,14 @@ class CausalClusterGLMResults(IteratedResults, GLMResults, Intervals):
         MarginalEffects
             With ``margeff``, ``margeff_se``, ``pvalues``, ``conf_int()``, ``summary()`` and
             ``compare()``. `ccvreg.table` takes it as it takes a fit.
+
+        Notes
+        -----
+        A variable in one term only has its effect per unit of that term. One that the absorbed
+        effects fix has none, and its product then has its own. Centre by ``center(x)``, since ``I(x
+        - x.mean())`` cannot be followed. The error is by the delta method, and counts the noise in
+        absorbed effects; if a unit's errors persist beyond its effect, give ``unconditional=True``.
+        Under a test by draws, the model is refitted at each end of the coefficient's interval.
         """
         if self._design is None:
             raise data_removed()

@@ -126,6 +126,13 @@ def random_effects(
     CausalClusterGLS
         The model, ready to `fit`. Its results have ``variance_components`` and ``hausman_test()``.
 
+    Notes
+    -----
+    In an unbalanced panel the variance components are those of Baltagi and Chang (1994), or of
+    Wallace and Hussain (1969) if the regressors are too many for the groups' means. A negative one
+    becomes zero. The smaller of two crossed effects may have 5,000 levels. The notes of `fgls` hold
+    here too.
+
     Examples
     --------
     >>> fit = ccvreg.random_effects("y ~ x", data, groups="firm").fit("CR2")  # doctest: +SKIP
@@ -196,6 +203,13 @@ def fgls(
     -------
     CausalClusterGLS
         The model, ready to `fit`. Its results have ``ar_params`` or ``error_covariance``.
+
+    Notes
+    -----
+    ``groups`` in ``fit`` changes the clusters and not the estimates. ``"nonrobust"`` trusts the
+    fitted covariance. CR2 takes it as its working model, and CR3 holds it fixed, unless it is
+    unrestricted. Weights apply to the transformed rows, and the covariance is estimated without
+    them. Fixed effects that cross the groups may have 3,000 levels in all.
 
     Examples
     --------

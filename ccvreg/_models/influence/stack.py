@@ -310,6 +310,13 @@ def stack(
     InfluenceResults
         Their terms are named like ``men:w``.
 
+    Notes
+    -----
+    For least squares, the cluster error is that of the fully interacted regression. A term has no
+    test if its own fit needs more than scores for one: a treatment that clusters share, one treated
+    cluster, small cohorts, or weak instruments. CR2 and CR3 take one step. Surveys, lazy fits,
+    Callaway-Sant'Anna and imputation are refused.
+
     Examples
     --------
     >>> ccvreg.stack({"men": a, "women": b}).t_test("men:w = women:w")  # doctest: +SKIP

@@ -266,6 +266,14 @@ def treatment_effect(
     ------
     NotApplicableError
         If the arms overlap too little for any estimate to be trusted.
+
+    Notes
+    -----
+    The results' ``propensity`` has the fitted chances, and ``overlap`` counts each arm by Kish's
+    rule. Below a tenth of the arm there is a warning; below 10 rows and half the arm, the estimate
+    is refused. For the effect on the treated, controls that are like none of them are dropped. Most
+    samples lack the rare large weights, so the advice widens the test of ``"ipw"`` by what the
+    propensities predict.
     """
     method = options.choice("aipw", "ipw")("method", method)
     on_treated = options.choice("ate", "att")("estimand", estimand) == "att"

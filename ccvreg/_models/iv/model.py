@@ -173,6 +173,24 @@ def iv(
     CausalClusterIV
         The model, ready to `fit`. See ``docs/instruments.md``.
 
+    Notes
+    -----
+    An instrument that is collinear with the others is left out. A control or instrument that is
+    made from an endogenous regressor is refused, unless it is a lag by ``shift``. So is an exact
+    first stage, unless it is a binary offer that everyone followed.
+
+    The sandwiches of 2SLS are those of fixest and clubSandwich, and LIML's those of linearmodels.
+    GMM's keep its weights and have no factor, as in Stata's ivreg2, so with under 50 clusters or
+    rows for each instrument the advice is CR3, or the correction of Windmeijer (2005).
+    Overidentified GMM has no CR2 and no design-based error. CR3 and the pairs bootstrap refit both
+    stages. Design-based errors and the tests that reassign take the instrument as what was
+    assigned; name it in ``treatment`` unless it is binary or a factor.
+
+    The fit warns below the limit of Montiel Olea and Pflueger (2013) for a bias of 10%: an
+    effective F of 23.1 for one instrument. One of several weakly identified regressors is tested by
+    the least Anderson-Rubin statistic over the others (Guggenberger et al., 2012), which is
+    cautious.
+
     Examples
     --------
     >>> ccvreg.iv("y ~ age | took_up ~ offered", data, groups="village")  # doctest: +SKIP

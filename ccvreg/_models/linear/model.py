@@ -352,6 +352,22 @@ def ols(
     -------
     CausalClusterOLS
         The model, ready to `fit`.
+
+    Notes
+    -----
+    Formulas also take fixest's ``i(f, ref=2)``, ``i(f, x)`` and ``i(year, treated, ref=2000)``, and
+    ``log``, ``log1p``, ``log2``, ``log10``, ``exp`` and ``sqrt``. After ``|``, ``a^b`` is an effect
+    for each combination, and ``unit[t, square]`` a level and slopes for each unit.
+
+    The largest absorbed effect is taken out by its means. The others are solved for directly, or to
+    about 12 digits by conjugate gradients. Each after the first counts one level fewer, as in
+    fixest; in the cluster error's factor, those nested in the clusters count as one parameter.
+    ``model.exog`` holds the regressors without them. The overall F tests the effects too only under
+    classical errors.
+
+    A comparison with a missing value drops its row, unless the other side of ``&``, ``|`` or
+    ``np.where`` decides it. Under pandas 2 without copy-on-write, columns that the model does not
+    name are copied only up to 32 MB, so later edits to larger ones can reach the advice.
     """
     own: Any = {"missing": missing, "hasconst": hasconst, "eval_env": eval_env}
     if weights is not None:
