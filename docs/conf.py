@@ -1,11 +1,13 @@
 """The site's configuration. Its sources are the README, the pages in docs/, and the notebooks."""
 
+import os
 import sys
 from pathlib import Path
 
 import ccvreg
 
 sys.path.insert(0, str(Path(__file__).parent / "_site"))
+os.environ.pop("MPLBACKEND", None)  # The examples' kernels must draw inline.
 
 project, author, release = "ccvreg", "the ccvreg developers", ccvreg.__version__
 copyright = f"2027, {author}"

@@ -102,7 +102,8 @@ def _strips(ax: plt.Axes, values: dict[str, tuple[Iterable[float], str]]) -> Non
     generator = np.random.default_rng(0)
     for row, (each, colour) in enumerate(values.values()):
         x = np.asarray(each)
-        ax.scatter(x, row + generator.uniform(-0.25, 0.25, len(x)), 16, colour, alpha=0.65, lw=0)
+        y = row + generator.uniform(-0.25, 0.25, len(x))
+        ax.scatter(x, y, 16, colour, alpha=0.65, lw=0, clip_on=False)
     ax.set_yticks(range(len(values)), values)
     ax.set_ylim(len(values) - 0.5, -0.5)
     ax.spines[["top", "right", "left"]].set_visible(False)
