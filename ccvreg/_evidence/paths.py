@@ -75,12 +75,12 @@ class Candidate:
 
     @cached_property
     def levels(self) -> Grouping:
-        return self._numbered(slice(None))
+        return self._numbered(slice(None), self.is_time)
 
-    def _numbered(self, where: Any) -> Grouping:
+    def _numbered(self, where: Any, in_order: bool = False) -> Grouping:
         values = self.read(where)
         try:
-            return ids.factorize(self.name, values)
+            return ids.factorize(self.name, values, in_order)
         except InputError:  # A column of lists, say, has no levels.
             return Grouping(self.name, np.full(len(values), -1), np.empty(0))
 

@@ -75,7 +75,7 @@ def curves(inference: Inference, contrast: Array, cov_types: Any, alpha: float) 
 
 def _df(inference: Inference, contrast: Array) -> float:
     """Return at most G - 1: more may be advised near q = 1, but would not hold as q falls."""
-    return min(inference.test_df(contrast[None])[0], inference.analysis.sums.clusters.size - 1)
+    return min(inference.test_df(contrast[None])[0], inference.analysis.sums.some_clusters.size - 1)
 
 
 def _curve(

@@ -287,3 +287,11 @@ def test_a_dummy_too_rare_for_the_searchs_sample():
     data = data.assign(w=data.g % 2, rare=data.index >= size - 2)
     model = ccvreg.ols("y ~ w + I(1 * rare)", data, groups="g")
     assert model.fit().bse["w"] == pytest.approx(model.fit("cluster").bse["w"])
+
+
+def test_rows_sorted_by_user_make_no_series_of_many_timestamps():
+    rng, user = np.random.default_rng(0), np.repeat(np.arange(8000), 3)
+    when = pd.Timestamp("2024") + pd.to_timedelta(rng.permutation(10**6)[: len(user)], "s")
+    data = pd.DataFrame({"user": user, "w": rng.integers(2, size=8000)[user], "timestamp": when})
+    fit = ccvreg.ols("y ~ w", data.assign(y=rng.normal(size=len(user)))).fit()
+    assert fit.diagnose().assignments.level["w"] == "user"
