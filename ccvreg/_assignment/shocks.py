@@ -15,7 +15,7 @@ from ccvreg._assignment.redraw import Part, Redraw, loads, net_of_controls, pool
 from ccvreg._common.types import Array
 from ccvreg._design.shocks import Shocks
 from ccvreg._sums.memory.sums import RowSums
-from ccvreg.exceptions import NotApplicableError
+from ccvreg.exceptions import InputError, NotApplicableError
 
 _WHOLE = 0.9
 """A regressor is all shocks if they explain this share of it."""
@@ -126,8 +126,39 @@ def _of_slopes(sums: RowSums) -> dict[int, _Fitted]:
     else:
         found = [_Fitted(shocks.values, _share(e, shocks.shares @ shocks.values)) for e in slopes]
     least = min(max(each.share for each in found), _WHOLE)
+    if least < _WHOLE:
+        _check_rest(shocks, slopes, found)
     pairs = zip(slopes, found, strict=True)
     return {each.column: own for each, own in pairs if own.share >= least > 0}
+
+
+def _check_rest(shocks: Shocks, slopes: list[Regressor], found: list[_Fitted]) -> None:
+    """Refuse where what the shocks leave of the slopes may be made of other shocks.
+
+    The tests take that rest to be each cluster's own, and would reject too often.
+    """
+    if shocks.values is not None:
+        n_rows, size = shocks.shares.shape
+        if size < n_rows and any(each.share > _WHOLE for each in _shrunk(shocks, slopes)):
+            raise InputError(
+                "The shares explain a regressor, but shares @ shocks explains at most "
+                f"{max(each.share for each in found):.0%} of any. Put the shocks in the order of "
+                "the columns of shares, or leave shocks= out to have them estimated."
+            )
+        return
+    time = slopes[0].sums.design.time
+    spanning = False
+    if time is not None:
+        periods = loads(np.ones(len(time.codes)), time.codes)
+        spanning = bool(((periods.T @ abs(shocks.shares) > 0).sum(axis=0) > 1).any())
+    pairs = zip(slopes, found, strict=True)
+    if spanning or not any(_share(each, shocks.shares @ own.values) for each, own in pairs):
+        raise InputError(
+            "One shock for each column of shares does not explain any regressor. If the shocks "
+            "change over time, give shares a column for each shock in each period, zero in the "
+            "other periods, and give each column's sector as shock_groups=. If they do not, "
+            "give them as shocks=."
+        )
 
 
 def _share(regressor: Regressor, whole: Array) -> float:

@@ -272,3 +272,27 @@ def test_dummies_for_years_take_the_series_out_of_a_conditional_logit():
     for seed in range(3):
         fit = study.drawn("Conditional logit: 30 of 120 workers", 10_000 + seed)[0].fit()
         assert fit.diagnose().assignments.level["w"] == "nr" and fit.pvalues["w"] > 0
+
+
+def _panel():
+    rng = np.random.default_rng(0)
+    shares, shocks = rng.dirichlet(np.full(40, 0.15), 200), rng.normal(size=120)
+    data = pd.DataFrame({"cz": np.tile(np.arange(200), 3), "year": np.repeat([1, 2, 3], 200)})
+    wide = np.kron(np.eye(3), shares)
+    data = data.assign(state=data.cz // 8, z=wide @ shocks, y=rng.normal(size=600))
+    return data, np.tile(shares, (3, 1)), wide, shocks
+
+
+@pytest.mark.parametrize(("effects", "time"), [("year", "year"), ("cz + year", None)])
+def test_shocks_that_change_over_time_need_a_column_for_each_period(effects, time):
+    data, repeated, wide, _ = _panel()
+    formula, design = f"y ~ z | {effects}", {"groups": "state", "time": time}
+    with pytest.raises(ccvreg.exceptions.InputError, match="each shock in each period"):
+        ccvreg.ols(formula, data, shares=repeated, **design).fit()
+    assert ccvreg.ols(formula, data, shares=wide, **design).fit().cov_type == "shift-share"
+
+
+def test_shocks_in_another_order_than_the_shares_are_refused():
+    data, _, wide, shocks = _panel()
+    with pytest.raises(ccvreg.exceptions.InputError, match="order of the columns"):
+        ccvreg.ols("y ~ z", data, groups="state", shares=wide, shocks=shocks[::-1]).fit()
