@@ -57,7 +57,8 @@ def balance(
     data : DataFrame
         A pandas or Polars frame.
     control : optional
-        The arm that the others are compared with. By default the lowest, or a categorical's first.
+        The arm that the others are compared with. By default the one called "control", or else
+        the lowest, or a categorical's first.
     labels : dict, optional
         Text to show in place of the name of a trait or an arm.
     digits : int, optional
@@ -173,6 +174,8 @@ def _arms(name: str, values: pd.Series, control: Any) -> pd.Categorical:
         raise InputError(f"{name} must hold two arms or more, but has {len(levels)}.")
     if control is not None and control not in levels:
         raise InputError(f"control={control!r} is no arm of {name}: {listing(map(repr, levels))}.")
+    if control is None:
+        control = next((level for level in levels if str(level).lower() == "control"), None)
     return found.reorder_categories(sorted(levels, key=lambda level: level != control))
 
 

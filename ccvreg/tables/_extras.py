@@ -141,7 +141,9 @@ def _control_mean(column: FitView, terms: Sequence[str]) -> tuple[float, Note]:
     values = np.column_stack([variables[name] for name in names])
     if np.isnan(values).any():
         raise NotApplicableError(f"a lazy fit's sums do not tell where {listing(names)} is 0")
-    control = (values == 0).all(axis=1)
+    # An arm may be called "control" although it is not the reference level.
+    named = [name.lower().endswith("[t.control]") and ":" not in name for name in names]
+    control = (values == named).all(axis=1)
     if not control.any():
         raise NotApplicableError(f"no row has {listing(names)} equal to 0")
     weights = None if weights is None else np.ravel(weights)[control]
@@ -151,4 +153,4 @@ def _control_mean(column: FitView, terms: Sequence[str]) -> tuple[float, Note]:
     analysis = column.own.analysis
     if analysis and tuple(names) == column.treatment and analysis.sums.solution.averages:
         names = []  # The model made that column, whose name would tell nothing.
-    return mean, Note.of("control-mean", weighted=bool(weighted), names=names)
+    return mean, Note.of("control-mean", weighted=bool(weighted), names=[] if any(named) else names)

@@ -108,3 +108,14 @@ def test_the_joint_test_holds_its_level(n_villages, n_treated):
     usual, ours = np.mean([rejects(seed, n_villages, n_treated) for seed in range(200)], axis=0)
     print(f"{n_treated} of {n_villages}: F test {usual:.1%}, joint test {ours:.1%}")
     assert ours <= 0.075 < usual
+
+
+def test_an_arm_called_control_is_the_control_whatever_its_order():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(np.arange(60), 5), "y": rng.normal(size=300)})
+    data["arm"] = np.array(["cash", "Control", "food"])[data["g"] % 3]
+    mean = data.loc[data["arm"] == "Control", "y"].mean()
+    table = ccvreg.table([ccvreg.ols("y ~ arm", data, groups="g").fit()], control_mean="arm")
+    row = next(line for line in str(table).splitlines() if line.startswith("Control mean"))
+    assert row.split()[-1] == f"{mean:.3f}"
+    assert "cash less Control" in str(ccvreg.balance(["y"], "arm", data, groups="g"))
