@@ -239,7 +239,9 @@ def test_it_prints_plots_and_is_saved_with_or_without_its_data(how):
     before, fit = data.copy(), study(data, window=(-3, 3), **how).fit()
     title = fit.model._title
     assert title in str(ccvreg.table([fit])) and title in fit.plot().get_title("left")
-    assert f"{fit.att.std_err:.3f}" in str(fit.summary()) and len(fit.diagnose().references) == 3
+    assert f"{fit.att.std_err:.3f}" in str(fit.summary())
+    *published, ours = fit.diagnose().references
+    assert len(published) == 3 and "Methods of ccvreg" in ours
     with pytest.raises(ccvreg.NotApplicableError, match="only each unit's influence"):
         fit.wild_bootstrap_test("att")
     loaded = pickle.loads(pickle.dumps(fit))
