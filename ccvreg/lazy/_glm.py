@@ -98,8 +98,8 @@ class _OfInfluence(Carried):
         return self.pick @ self.found_for.by_row @ self.pick.T
 
     def meats(self, counts: Counts) -> Iterator[tuple[int, int, Array]]:
-        sizes = (size for _, size, _ in self.origin.meats(counts))
-        for way, size in zip(self.found_for.ways, sizes, strict=True):
+        theirs = sorted(self.origin.meats(counts), key=lambda way: way[0])  # As `ways` are.
+        for way, (_, size, _) in zip(self.found_for.ways, theirs, strict=True):
             yield way.depth, size, self.pick @ way.meat @ self.pick.T
 
     def _refuse(self) -> Any:

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from lazy.lazy_cases import assert_same, check_twin, quiet_fit, quietly, survey, users
@@ -183,3 +184,17 @@ def test_a_lift_a_table_and_saving(case, many, request):
     for each in (found, *shown[0]):
         assert str(pickle.loads(pickle.dumps(each)).summary()) == str(each.summary())
     assert found.diagnose().reason == pickle.loads(pickle.dumps(found)).diagnose().reason
+
+
+def test_two_way_errors_of_effects_have_each_way_with_its_own_factor(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.integers(30, size=3000), "b": rng.integers(6, size=3000)})
+    data["x"] = rng.normal(size=3000) + rng.normal(size=6)[data["b"]]
+    index = data["x"] + rng.normal(size=6)[data["b"]] + rng.normal(size=30)[data["a"]]
+    data["y"] = 1 * (rng.logistic(size=3000) < index)
+    data.to_parquet(path := tmp_path / "rows.parquet")
+    found, wanted = (
+        make("y ~ x", source, groups=["a", "b"]).fit("cluster").get_margeff(unconditional=True)
+        for make, source in ((ccvreg.lazy.logit, path), (ccvreg.logit, data))
+    )
+    np.testing.assert_allclose(found.margeff_se, wanted.margeff_se, rtol=1e-8)
