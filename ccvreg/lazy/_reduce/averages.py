@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -18,7 +17,7 @@ from ccvreg.exceptions import NotApplicableError
 from ccvreg.lazy._query.expressions import number
 from ccvreg.lazy._query.scan import by_pattern, dot
 from ccvreg.lazy._reduce.changes import Change, Changes, Values
-from ccvreg.lazy._reduce.finish import Arms, kinds_of, over_clusters
+from ccvreg.lazy._reduce.finish import Arms, kinds_of, over_clusters, ways_of
 from ccvreg.lazy._reduce.finished import Kinds, Way
 from ccvreg.lazy._reduce.likelihood import Maximum, derivatives, mean_at
 from ccvreg.lazy._reduce.linear import Linear, products, symmetric
@@ -269,7 +268,7 @@ def _by_cluster(
     groups, size = influence.scan.plan.roles.groups, len(influence.values) - 1
     ways, between = [], np.zeros((size, size))
     kinds: Kinds | None = None
-    for names in (each for n in range(len(groups)) for each in combinations(groups, n + 1)):
+    for names in ways_of(groups):
         table = over_clusters(influence, names, arms, draw=False)
         squares, count = symmetric(table, "g", size), int(table["m"].to_numpy().sum())
         ways.append(Way(len(names), count, count, squares.sum(axis=0)))

@@ -55,12 +55,17 @@ def sum_rows(rows: Linear) -> tuple[float, Array]:
     return table["ssr"][0].as_py(), symmetric(table, "g", len(x))[0]
 
 
+def ways_of(groups: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """Return each cluster variable, and then their intersections by depth."""
+    return [each for n in range(len(groups)) for each in combinations(groups, n + 1)]
+
+
 def sum_clusters(
     rows: Linear, arms: Arms | None, nested: list[str]
 ) -> tuple[tuple[Way, ...], tuple[DrawnClusters, ...], Kinds | None]:
     """Sum over each cluster variable, and each intersection. A large effect is `nested` in some."""
     groups, ways, drawn, kinds = rows.scan.plan.roles.groups, [], [], None
-    for names in (each for n in range(len(groups)) for each in combinations(groups, n + 1)):
+    for names in ways_of(groups):
         table = over_clusters(rows, names, arms, draw=len(names) == 1)
         if arms and (kinds := kinds_of(table, arms)) is None:  # The sample had no mixed cluster.
             return sum_clusters(rows, replace(arms, mixed=True), nested)
